@@ -32,16 +32,16 @@ _HOMES = {
     "models.saving": ["load"],
     "models.spatial_regression": ["SpatialRegression"],
 }  # fmt: skip
-_NAMES = {name: home for home, names in _HOMES.items() for name in names}
+HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = sorted([*_MODULES, *_NAMES])
+__all__ = sorted([*_MODULES, *HOME_OF])
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return import_module(f"{__name__}.{_MODULES[name]}")
-    if name in _NAMES:
-        return getattr(import_module(f"{__name__}.{_NAMES[name]}"), name)
+    if name in HOME_OF:
+        return getattr(import_module(f"{__name__}.{HOME_OF[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

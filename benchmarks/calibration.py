@@ -75,7 +75,7 @@ def ranks(simulate, seed):
     model, truth = simulate(np.random.default_rng(seed))
     with warnings.catch_warnings(action="ignore", category=sae.SAEWarning):  # They are counted.
         fit = model.fit(seed=seed, progress=False)
-    draws = fit.posterior.reported(model._latent)
+    draws = fit.posterior.reported(model.latent)
     if simulate is nested_error:
         draws["effect"] = fit.posterior.effects["iid"][:, 0]
         draws["area's SD"] = fit.posterior.values["area_residual_sigma"][:, 0]

@@ -52,9 +52,9 @@ def fit_survey(data, path, variance):
 
 def floor(fit, census):
     file = pq.ParquetFile(census)
-    for _ in file.iter_batches(BATCH, columns=["area", *fit.model._design.columns]):
+    for _ in file.iter_batches(BATCH, columns=["area", *fit.model.design.columns]):
         pass
-    x = np.ascontiguousarray(fit.model._design.matrix[:4_096], np.float32)
+    x = np.ascontiguousarray(fit.model.design.matrix[:4_096], np.float32)
     beta = np.ascontiguousarray(fit.posterior.coefficients[:DRAWS].T, np.float32)
 
     def product(tiles):

@@ -35,19 +35,19 @@ def milk():
 
 def held_out_eta(latent, posterior, i, step):
     """For some draws, the mean and SD of area i's η given the other areas' and the parameters."""
-    (field,), (level,) = latent.predictor.fields, latent.predictor.indices
+    (term,), (level,) = latent.predictor.terms, latent.predictor.indices
     means, precisions = latent.coefficient_priors.normal
     x = latent.predictor.matrix @ np.linalg.inv(latent.coefficient_priors.contrasts)
     eta, moments = posterior.eta(latent), []
     for s in range(0, posterior.n_draws, step):
-        effect = field.covariance({k: v[s] for k, v in posterior.values.items()})
+        effect = term.covariance({k: v[s] for k, v in posterior.values.items()})
         row = np.linalg.inv(effect[np.ix_(level, level)] + (x / precisions) @ x.T)[i]
         moments.append([eta[s, i] - row @ (eta[s] - x @ means) / row[i], row[i] ** -0.5])
     return np.transpose(moments)
 
 
 def brute_force(model, step=2):
-    latent, found = model._latent, []
+    latent, found = model.latent, []
     for i, y in enumerate(latent.likelihood.observed):
         posterior = sample(latent.without([i]), 100 + i, progress=False).posterior
         mean, sd = held_out_eta(latent, posterior, i, step)
@@ -79,5 +79,5 @@ if __name__ == "__main__":
             f"{name}: elpd_loo {found['elpd_loo']:.2f} ({found['loo_method']}), refits "
             f"{exact.sum():.2f} in {ratio:.0f} times the CPU time, plain PSIS "
             f"{fit._pointwise.elpd_loo.sum():.2f}; largest difference for an area "
-            f"{np.abs(fit._loo.elpd - exact).max():.2f}"
+            f"{np.abs(fit.loo.elpd - exact).max():.2f}"
         )

@@ -43,7 +43,7 @@ def against_statsmodels(seed):
 
     data = synthetic_census(records=200_000, seed=seed)
     model = model_of(data)
-    x, y, areas = model._matrix, np.log(model._y), id_codes(model.data["area"])[0]
+    x, y, areas = model.matrix, np.log(model.y), id_codes(model.data["area"])[0]
     ours, fit = timed(lambda: maximum_likelihood(Sample(x, areas), y), 5)
     theirs, peer = timed(lambda: MixedLM(y, x, areas).fit(), 3)
     sample = Sample(x, areas)

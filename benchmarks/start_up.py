@@ -52,7 +52,7 @@ def compilations():
 
     published.scotland().fit(seed=1)
     model = published.scotland()
-    other = model._arguments() | {"data": model.data.assign(observed=model.data["observed"] + 1)}
+    other = model.arguments() | {"data": model.data.assign(observed=model.data["observed"] + 1)}
     with event.install_recorder("numba:compile") as recorded:
         type(model)(**other).fit(seed=2)
     return len(recorded.buffer) + ("pytensor" in sys.modules)

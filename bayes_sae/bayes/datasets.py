@@ -5,16 +5,16 @@ import xarray as xr
 
 from bayes_sae.bayes.posterior import Posterior
 from bayes_sae.data.ids import id_keys
-from bayes_sae.effects import Field
+from bayes_sae.effects import Term
 from bayes_sae.latent.model import LatentModel
 
 _DRAWS = ("chain", "draw")
 
 
-def level_dimension(field: Field) -> tuple[str, list[str]]:
+def level_dimension(term: Term) -> tuple[str, list[str]]:
     """The name of an effect's dimension, and a label for each level."""
-    keys = zip(*(id_keys(field.levels[column]) for column in field.on), strict=True)
-    return f"{field.name}_level", [", ".join(key) for key in keys]
+    keys = zip(*(id_keys(term.levels[column]) for column in term.on), strict=True)
+    return f"{term.name}_level", [", ".join(key) for key in keys]
 
 
 def _dataset(posterior: Posterior, variables: dict[str, tuple], **coords: object) -> xr.Dataset:
@@ -37,11 +37,11 @@ def parameter_dataset(model: LatentModel, posterior: Posterior) -> xr.Dataset:
         if name not in hidden:
             dims, array = ((), draws[:, 0]) if draws.shape[1] == 1 else ((f"{name}_level",), draws)
             variables[name] = (*_DRAWS, *dims), posterior.by_chain(array)
-    for field in model.predictor.fields:
-        dimension, coords[dimension] = level_dimension(field)
-        variables[field.name] = (
+    for term in model.predictor.terms:
+        dimension, coords[dimension] = level_dimension(term)
+        variables[term.name] = (
             (*_DRAWS, dimension),
-            posterior.by_chain(posterior.effects[field.name]),
+            posterior.by_chain(posterior.effects[term.name]),
         )
     return _dataset(posterior, variables, **coords)
 

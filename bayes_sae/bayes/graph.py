@@ -124,10 +124,10 @@ def _component(name: str, component: Component, translate: _Translator) -> Any:
 def build_graph(model: LatentModel, labels: np.ndarray) -> Any:
     """The PyMC model, whose observations carry these labels."""
     predictor, likelihood, translate = model.predictor, model.likelihood, _Translator()
-    for field in predictor.fields:
-        _require_small(repr(field.name), field.size)
+    for term in predictor.terms:
+        _require_small(repr(term.name), term.size)
     coords = {"term": predictor.names, "observation": labels}
-    with pm.Model(coords=coords | dict(map(level_dimension, predictor.fields))) as graph:
+    with pm.Model(coords=coords | dict(map(level_dimension, predictor.terms))) as graph:
         values = {
             p.name: translate.record(_random_variable(p.name, p, translate), p.size)
             for p in model.parameters
@@ -140,10 +140,10 @@ def build_graph(model: LatentModel, labels: np.ndarray) -> Any:
         beta = pt.dot(np.linalg.inv(priors.contrasts), pt.stack(contrasts))
         beta = pm.Deterministic("beta", beta, dims="term")
         eta = pt.dot(predictor.matrix[likelihood.rows], beta)
-        for field, index in zip(predictor.fields, predictor.indices, strict=True):
-            parts = enumerate(field.components(values))
-            effect = sum(_component(f"{field.name}_z{k}", part, translate) for k, part in parts)
-            effect = pm.Deterministic(field.name, effect, dims=level_dimension(field)[0])
+        for term, index in zip(predictor.terms, predictor.indices, strict=True):
+            parts = enumerate(term.components(values))
+            effect = sum(_component(f"{term.name}_z{k}", part, translate) for k, part in parts)
+            effect = pm.Deterministic(term.name, effect, dims=level_dimension(term)[0])
             eta += effect[index[likelihood.rows]]
         eta = pm.Deterministic("eta", eta, dims="observation")
         if is_recorded(extra := likelihood.log_prior(values)):

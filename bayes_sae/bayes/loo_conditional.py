@@ -44,13 +44,13 @@ class Predictive(ABC):
     def _condition(self, information: Symmetric, score: Value) -> Conditional:
         model, first = self.model, self.model.loading.first_coefficient
         if len(self._contrasts):
-            rotated = self._contrasts @ model._rotation
+            rotated = self._contrasts @ model.rotation
             firm = rotated.T * self._firmness
             information = Symmetric.sum([information, Symmetric.of(firm @ rotated).moved(first)])
-            pull = linear(firm @ self._contrasts, self._coefficients - model._origin)
+            pull = linear(firm @ self._contrasts, self._coefficients - model.origin)
             score = score + concatenate([np.zeros(first), pull])
         conditional = Conditional.of(model, information, score)
-        self._work = conditional.factor.plan.work + model.loading.matrix.size * len(model._origin)
+        self._work = conditional.factor.plan.work + model.loading.matrix.size * len(model.origin)
         return conditional
 
     def affordable(self, posterior: Posterior) -> int:

@@ -47,7 +47,7 @@ def sample(
     """
     given = _checked(draws=draws, tune=tune, chains=chains, target_accept=target_accept)
     settings, forms = Settings(**given), targets(model)
-    width = model.n_free + len(model.predictor.names) + sum(f.size for f in model.predictor.fields)
+    width = model.n_free + len(model.predictor.names) + sum(f.size for f in model.predictor.terms)
     affordable = MOST_VALUES // (width * settings.chains)
     if settings.draws > affordable:
         raise LimitError(

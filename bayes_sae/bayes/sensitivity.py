@@ -15,7 +15,7 @@ def prior_sensitivity(model: LatentModel, posterior: Posterior) -> pd.DataFrame:
     """Each reported parameter's sensitivity to a power of the priors, and of the likelihood."""
     named = posterior.reported(model)
     draws = np.column_stack(list(named.values()))
-    integrated = bool(model.predictor.fields)
+    integrated = bool(model.predictor.terms)
     log_likelihood = (_marginal if integrated else joint_log_densities)(model, posterior)
     prior, data = (
         power_scaling(draws, logs) for logs in (_log_prior(model, posterior), log_likelihood)

@@ -17,7 +17,7 @@ from bayes_sae.census.cells import (
     warn_of_absent_areas,
 )
 from bayes_sae.census.model import CensusModel
-from bayes_sae.census.predictor import Predictor, StudentT
+from bayes_sae.census.predictor import CensusPredictor, StudentT
 from bayes_sae.census.source import Source
 from bayes_sae.census.transforms import Log
 from bayes_sae.data.columns import domains
@@ -39,7 +39,7 @@ class DomainDraws:
 
 
 def census_draws(
-    predictor: Predictor,
+    predictor: CensusPredictor,
     census: Any,
     *,
     levels: Sequence[Sequence[str]] | None = None,
@@ -112,7 +112,7 @@ def census_draws(
 
 
 def census_estimates(
-    predictor: Predictor, census: Any, *, by: Any = None, method: str, **options: Any
+    predictor: CensusPredictor, census: Any, *, by: Any = None, method: str, **options: Any
 ) -> Any:
     """`census_draws` as `Estimates`; a dict of them if ``by`` is a dict of levels."""
     from bayes_sae.estimates import Estimates

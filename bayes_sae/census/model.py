@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.census import kernels
-from bayes_sae.census.predictor import AreaSD, ModelledSD, Predictor, RandomEffect, Residuals
+from bayes_sae.census.predictor import AreaSD, CensusPredictor, ModelledSD, RandomEffect, Residuals
 from bayes_sae.census.streams import KeyHasher, Stream, per_draw, positions
 from bayes_sae.data.columns import numbers
 from bayes_sae.data.design import Design
@@ -87,7 +87,7 @@ def _built(design: Design, table: pd.DataFrame) -> np.ndarray:
         raise
 
 
-class Effect:
+class KeyedEffect:
     """A `RandomEffect`, looked up by the hashes of its levels."""
 
     def __init__(self, effect: RandomEffect, draws: int) -> None:
@@ -132,15 +132,17 @@ class CensusModel:
     """A predictor, with the census columns that a request names."""
 
     def __init__(
-        self, predictor: Predictor, weights: str | None, count: str | None, line: Any
+        self, predictor: CensusPredictor, weights: str | None, count: str | None, line: Any
     ) -> None:
         self.predictor = predictor
         self.coefficients = np.atleast_2d(np.asarray(predictor.coefficients, dtype=float))
         self.draws = len(self.coefficients)
         self.residuals = predictor.units if isinstance(predictor.units, Residuals) else None
         self._sd: Any = self.residuals.sd if self.residuals else None
-        self.effects = [Effect(effect, self.draws) for effect in predictor.effects]
-        self.area_sd = Effect(self._sd.log_sd, self.draws) if isinstance(self._sd, AreaSD) else None
+        self.effects = [KeyedEffect(effect, self.draws) for effect in predictor.effects]
+        self.area_sd = (
+            KeyedEffect(self._sd.log_sd, self.draws) if isinstance(self._sd, AreaSD) else None
+        )
         self.keyed = [*self.effects, *([self.area_sd] if self.area_sd else [])]
         if len({effect.given.name for effect in self.keyed}) < len(self.keyed):
             raise SpecificationError("Each effect of a predictor needs its own name.")

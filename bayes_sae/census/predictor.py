@@ -129,7 +129,7 @@ class UnitFamily(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Predictor:
+class CensusPredictor:
     """A fitted model, as the census engine sees it.
 
     Attributes

@@ -1,7 +1,7 @@
 """Transforms of the response.
 
-A parameter is a number, or an array that broadcasts against the values. In a `Predictor` it is a
-number or one value per draw.
+A parameter is a number, or an array that broadcasts against the values. In a `CensusPredictor` it
+is a number or one value per draw.
 """
 
 from dataclasses import dataclass, fields, replace

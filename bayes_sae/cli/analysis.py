@@ -58,7 +58,7 @@ class Analysis:
         self._fitted_files = list(tables.files)
 
         self.method = typed(file.fit.get("method", "nuts"), str, "[fit] method")
-        self._fitter = choose(self.model._methods(), self.method, f"method of {built.kind}")
+        self._fitter = choose(self.model.methods(), self.method, f"method of {built.kind}")
         allowed = parameters(self._fitter, _NOT_IN_FILES) | parameters(self.model.fit)
         self.fit_options = arguments(file.fit, allowed, f"[fit] with method = {self.method!r}")
 
@@ -136,11 +136,10 @@ class Analysis:
             if inspect.isclass(kind) and issubclass(kind, Fit) and not inspect.isabstract(kind):
                 break
         allowed = parameters(kind.estimates, _NOT_IN_FILES)
-        if hasattr(kind, "_predictors"):  # These take the ``**options``.
-            blank = object.__new__(kind)
-            blank.model, blank.method = self.model, self.method
+        if hasattr(kind, "predictors"):  # These take the ``**options``.
             source = "means" if "means" in self.file.estimates else "census"
-            allowed |= dict(list(parameters(blank._predictors()[source]).items())[1:])
+            own = parameters(kind.predictors(self.method)[source])
+            allowed |= {name: p for name, p in own.items() if p.kind is p.KEYWORD_ONLY}
         return allowed
 
     def _benchmarking(self) -> dict[str, Any] | None:

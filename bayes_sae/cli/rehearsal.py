@@ -44,7 +44,7 @@ def rehearse(analysis: Analysis, *, whole_census: bool) -> Preview:
         if "census" in options:
             found = _scan(analysis, preview, whole_census)
             preview = Preview(found, preview.indicators)
-        elif stray and not hasattr(model, "_survey"):
+        elif stray and not hasattr(model, "survey"):
             raise SpecificationError(f"{listing(stray)} can be used only with a census.")
         draws = dict.fromkeys(preview.indicators, np.full((2, len(preview.domains)), 0.5))
         placeholder = Estimates.from_draws(preview.domains, draws, method=analysis.method)
@@ -74,7 +74,7 @@ def _check_ranges(options: dict[str, Any], where: str) -> None:
 def _own_rows(analysis: Analysis) -> Preview:
     model = analysis.model
     keys = [model.area, *getattr(model, "by", [])]
-    return Preview(domains(model.data, keys)[0], list(getattr(model, "_each", ["mean"])))
+    return Preview(domains(model.data, keys)[0], list(getattr(model, "outcomes", ["mean"])))
 
 
 def _counts(analysis: Analysis) -> Preview:
@@ -84,7 +84,7 @@ def _counts(analysis: Analysis) -> Preview:
     wanted = analysis.options.get("indicators")
     names = indicator_names(model, wanted)
     if "census" in analysis.options:
-        return Preview(pd.DataFrame(columns=default_keys(model)), names, model._size)
+        return Preview(pd.DataFrame(columns=default_keys(model)), names, model.size_column)
     return Preview(Domains.of(model, analysis.options.get("by"), wanted).keys, names)
 
 
@@ -125,8 +125,8 @@ def _scan(analysis: Analysis, preview: Preview, whole: bool) -> pd.DataFrame:
     ]
     if not levels:
         raise SpecificationError("by names no level. For the whole census, give by = [].")
-    designs = list(filter(None, [model._design, getattr(model, "_variance_design", None)]))
-    effects = [column for field in _fields(analysis) for column in field.on]
+    designs = list(filter(None, [model.design, getattr(model, "variance_design", None)]))
+    effects = [column for term in _terms(analysis) for column in term.on]
     ids = list(dict.fromkeys([area, *chain(*levels), *effects]))
     rules: list[tuple[Any, dict[str, Any]]] = [
         (get("weights"), {"positive": True}),
@@ -153,7 +153,7 @@ def _scan(analysis: Analysis, preview: Preview, whole: bool) -> pd.DataFrame:
     return _distinct(pd.concat(seen, ignore_index=True), levels[0])
 
 
-def _fields(analysis: Analysis) -> list[Any]:
+def _terms(analysis: Analysis) -> list[Any]:
     """The effects whose columns the census must have."""
     model: Any = analysis.model
-    return model._fields if hasattr(model, "_fields") else model._latent.predictor.fields
+    return model.terms if hasattr(model, "terms") else model.latent.predictor.terms

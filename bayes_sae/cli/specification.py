@@ -37,7 +37,7 @@ def model_kind(kind: Any) -> tuple[Any, dict[str, str]]:
     """
     kinds: dict[str, tuple[str, dict[str, str]]] = {
         re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower(): (name, {})
-        for name, home in sae._NAMES.items()
+        for name, home in sae.HOME_OF.items()
         if home.startswith("models.") and name[0].isupper()
     }
     if kind not in [*kinds]:

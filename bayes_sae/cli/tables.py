@@ -40,7 +40,7 @@ class Tables:
             raise SpecificationError("[data] needs the key 'area': the column of area ids.")
         self.area: str = typed(file.data["area"], str, "[data] area")
         self.files: list[Path] = []
-        self._folder, self._names, self._sizes = folder, file.names(), file.synthetic or {}
+        self._folder, self._names, self.sizes = folder, file.names(), file.synthetic or {}
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
 
     @property
@@ -128,7 +128,7 @@ class Tables:
     @cached_property
     def _population(self) -> Any:
         allowed = parameters(datasets.synthetic_census, ["path"])
-        sizes = _SYNTHETIC_SIZES | arguments(self._sizes, allowed, "[synthetic]")
+        sizes = _SYNTHETIC_SIZES | arguments(self.sizes, allowed, "[synthetic]")
         self._scratch = tempfile.TemporaryDirectory(prefix="bayes-sae-")
         path = Path(self._scratch.name, "synthetic_census.parquet")
         with blamed("[synthetic]"):

@@ -8,10 +8,10 @@ from bayes_sae.effects.base import Effect
 from bayes_sae.effects.combined import Interaction, Multivariate
 from bayes_sae.effects.component import Component
 from bayes_sae.effects.distance import GP
-from bayes_sae.effects.field import Field, as_effects, bind_effects, graph_areas
 from bayes_sae.effects.independent import IID
 from bayes_sae.effects.neighbourhood import BYM, BYM2, CAR, ICAR, SAR, Leroux
 from bayes_sae.effects.temporal import AR1, RandomWalk
+from bayes_sae.effects.term import Term, as_effects, bind_effects, graph_areas
 
 EFFECTS: dict[str, type[Effect]] = {
     effect.kind: effect
@@ -21,7 +21,23 @@ EFFECTS: dict[str, type[Effect]] = {
 }  # fmt: skip
 
 __all__ = [
-    "AR1", "BYM", "BYM2", "CAR", "EFFECTS", "GP", "ICAR", "IID", "SAR", "Component", "Effect",
-    "Field", "Interaction", "Leroux", "Multivariate", "RandomWalk", "as_effects", "bind_effects",
+    "AR1",
+    "BYM",
+    "BYM2",
+    "CAR",
+    "EFFECTS",
+    "GP",
+    "ICAR",
+    "IID",
+    "SAR",
+    "Component",
+    "Effect",
+    "Interaction",
+    "Leroux",
+    "Multivariate",
+    "RandomWalk",
+    "Term",
+    "as_effects",
+    "bind_effects",
     "graph_areas",
 ]  # fmt: skip

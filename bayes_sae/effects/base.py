@@ -70,14 +70,14 @@ class Effect(ABC):
                 )
 
     @abstractmethod
-    def _structure(self, data: pd.DataFrame, area: str) -> Structure:
+    def structure(self, data: pd.DataFrame, area: str) -> Structure:
         """The effect's levels, parameters and components on these data."""
 
-    def _columns(self, area: str) -> list[str]:
+    def columns(self, area: str) -> list[str]:
         """The columns of the data that the effect reads."""
         return [self.on or area]
 
-    def _known_areas(self, area: str) -> list[pd.Index]:
+    def known_areas(self, area: str) -> list[pd.Index]:
         """Lists of areas that the effect has, whether the data do or not."""
         return []
 

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_sae.data.ids import sorted_ids
 from bayes_sae.effects.base import SIGMA, Axis, Effect, Structure
 from bayes_sae.effects.component import Component
-from bayes_sae.effects.field import as_effects
+from bayes_sae.effects.term import as_effects
 from bayes_sae.errors import DataError, SpecificationError
 from bayes_sae.numerics.expression import Value, concatenate
 from bayes_sae.numerics.symmetric import Symmetric
@@ -81,14 +81,14 @@ class Interaction(Effect):
     def __post_init__(self) -> None:
         _check_parts(self, [self.first, self.second])
 
-    def _columns(self, area: str) -> list[str]:
-        return self.first._columns(area) + self.second._columns(area)
+    def columns(self, area: str) -> list[str]:
+        return self.first.columns(area) + self.second.columns(area)
 
-    def _known_areas(self, area: str) -> list[pd.Index]:
-        return self.first._known_areas(area) + self.second._known_areas(area)
+    def known_areas(self, area: str) -> list[pd.Index]:
+        return self.first.known_areas(area) + self.second.known_areas(area)
 
-    def _structure(self, data: pd.DataFrame, area: str) -> Structure:
-        return product(self.first._structure(data, area), self.second._structure(data, area))
+    def structure(self, data: pd.DataFrame, area: str) -> Structure:
+        return product(self.first.structure(data, area), self.second.structure(data, area))
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,20 +112,20 @@ class Multivariate(Effect):
     def __post_init__(self) -> None:
         _check_parts(self, [self.effect])
 
-    def _columns(self, area: str) -> list[str]:
-        return [*self.effect._columns(area), self.across]
+    def columns(self, area: str) -> list[str]:
+        return [*self.effect.columns(area), self.across]
 
-    def _known_areas(self, area: str) -> list[pd.Index]:
-        return self.effect._known_areas(area)
+    def known_areas(self, area: str) -> list[pd.Index]:
+        return self.effect.known_areas(area)
 
-    def _structure(self, data: pd.DataFrame, area: str) -> Structure:
+    def structure(self, data: pd.DataFrame, area: str) -> Structure:
         outcomes = Axis(self.across, sorted_ids(data[self.across]))
         if not 2 <= len(outcomes.ids) <= MOST_OUTCOMES:
             raise DataError(
                 f"Multivariate needs 2 to {MOST_OUTCOMES} outcomes, and {self.across!r} has "
                 f"{len(outcomes.ids):,}."
             )
-        return product(self.effect._structure(data, area), _correlated(outcomes))
+        return product(self.effect.structure(data, area), _correlated(outcomes))
 
 
 def _check_parts(whole: Effect, parts: list[Effect]) -> None:

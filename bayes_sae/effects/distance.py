@@ -59,17 +59,17 @@ class GP(Effect):
                 )
             object.__setattr__(self, "places", self.places.copy())
 
-    def _columns(self, area: str) -> list[str]:
+    def columns(self, area: str) -> list[str]:
         own = self.places is None and not isinstance(self.coordinates, str | None)
         return [self.on or area, *(self.coordinates or [] if own else [])]
 
-    def _known_areas(self, area: str) -> list[pd.Index]:
+    def known_areas(self, area: str) -> list[pd.Index]:
         if self.places is None or self.on not in (None, area):
             return []
         require_columns(self.places, [area], what="the places of the GP")
         return [sorted_ids(self.places[area])]
 
-    def _structure(self, data: pd.DataFrame, area: str) -> Structure:
+    def structure(self, data: pd.DataFrame, area: str) -> Structure:
         on = self.on or area
         table = data if self.places is None else self.places
         found = locations(table, on, self.coordinates, self.lonlat)

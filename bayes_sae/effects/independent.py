@@ -41,7 +41,7 @@ class IID(Effect):
                 f"df must be a number above 2, to give the effects a variance, not {self.df!r}."
             )
 
-    def _structure(self, data: pd.DataFrame, area: str) -> Structure:
+    def structure(self, data: pd.DataFrame, area: str) -> Structure:
         axis = Axis(self.on or area, sorted_ids(data[self.on or area]))
         n = len(axis.ids)
         if self.df is None:

@@ -48,10 +48,10 @@ class GraphEffect(Effect):
     def _adjacency(self) -> Adjacency:
         return adjacency(self.graph, symmetric=self.needs_symmetry, user=type(self).__name__)
 
-    def _known_areas(self, area: str) -> list[pd.Index]:
+    def known_areas(self, area: str) -> list[pd.Index]:
         return [self._adjacency.ids] if self.on in (None, area) else []
 
-    def _structure(self, data: pd.DataFrame, area: str) -> Structure:
+    def structure(self, data: pd.DataFrame, area: str) -> Structure:
         if not self._adjacency.weights.count_nonzero():
             raise DataError(
                 f"No area of the graph given to {type(self).__name__} has a neighbour. Check the "

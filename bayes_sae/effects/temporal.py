@@ -35,14 +35,14 @@ class TimeEffect(Effect):
     def _series(self, axis: Axis) -> Structure:
         """The effect for one series."""
 
-    def _columns(self, area: str) -> list[str]:
+    def columns(self, area: str) -> list[str]:
         return [column for column in (self.on, self.by) if column]
 
-    def _structure(self, data: pd.DataFrame, area: str) -> Structure:
+    def structure(self, data: pd.DataFrame, area: str) -> Structure:
         series = self._series(Axis(str(self.on), _periods(data, str(self.on))))
         if self.by is None:
             return series
-        copies = product(IID(on=self.by)._structure(data, area), series)
+        copies = product(IID(on=self.by).structure(data, area), series)
         return replace(copies, equation=f"{series.equation}, for each {self.by}")
 
 

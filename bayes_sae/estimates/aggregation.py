@@ -17,7 +17,7 @@ from bayes_sae.estimates.measure import Measure, Scale
 
 
 @dataclass(frozen=True)
-class Grouping:
+class Nesting:
     """The larger domains, the one that each small domain lies in, and its population."""
 
     small: pd.DataFrame
@@ -33,7 +33,7 @@ class Grouping:
         by: list[str],
         population: pd.DataFrame | None,
         weights: str | None,
-    ) -> "Grouping":
+    ) -> "Nesting":
         """Look ``by`` and ``weights`` up in the keys, the population table or the extra columns."""
         columns = dict(extra)
         what = "the estimates (further columns come from population=)"
@@ -96,7 +96,7 @@ def adds_up(indicator: str, combine: Any) -> bool:
     return known.is_total
 
 
-def _require_estimates(name: str, measure: Measure, groups: Grouping, shares: np.ndarray) -> None:
+def _require_estimates(name: str, measure: Measure, groups: Nesting, shares: np.ndarray) -> None:
     if (absent := np.isnan(measure.estimate) & (shares > 0)).any():
         raise DataError(
             f"There is no estimate of {name!r} for {listing(labels(groups.small[absent]))}, so "
@@ -104,7 +104,7 @@ def _require_estimates(name: str, measure: Measure, groups: Grouping, shares: np
         )
 
 
-def aggregated(name: str, measure: Measure, groups: Grouping, shares: np.ndarray) -> Measure:
+def aggregated(name: str, measure: Measure, groups: Nesting, shares: np.ndarray) -> Measure:
     """The indicator of the larger domains."""
     _require_estimates(name, measure, groups, shares)
     unreliable = groups.add(measure.unreliable * shares) > 0
@@ -164,7 +164,7 @@ def read_targets(target: Any, indicators: list[str], by: list[str]) -> dict[str,
     return {name: table for name, table in found.items() if name in usable}
 
 
-def align_target(table: pd.DataFrame, groups: Grouping) -> tuple[np.ndarray, np.ndarray]:
+def align_target(table: pd.DataFrame, groups: Nesting) -> tuple[np.ndarray, np.ndarray]:
     """The target of each larger domain, and its standard error."""
     rows = locate(groups.large, table, what="the estimates", where="the targets")
     keys = list(groups.large.columns)
@@ -175,7 +175,7 @@ def align_target(table: pd.DataFrame, groups: Grouping) -> tuple[np.ndarray, np.
 
 
 def _by_ratio(
-    values: np.ndarray, current: np.ndarray, target: np.ndarray, groups: Grouping, _: np.ndarray
+    values: np.ndarray, current: np.ndarray, target: np.ndarray, groups: Nesting, _: np.ndarray
 ) -> np.ndarray:
     wrong = np.atleast_2d((current == 0) | (current * target < 0)).any(axis=0)
     if wrong.any():
@@ -190,7 +190,7 @@ def _by_difference(
     values: np.ndarray,
     current: np.ndarray,
     target: np.ndarray,
-    groups: Grouping,
+    groups: Nesting,
     shares: np.ndarray,
 ) -> np.ndarray:
     return values + ((target - current) / groups.add(shares))[..., groups.codes]
@@ -205,7 +205,7 @@ ADJUSTMENTS: dict[str, Callable[..., np.ndarray]] = {
 def benchmarked(
     name: str,
     measure: Measure,
-    groups: Grouping,
+    groups: Nesting,
     shares: np.ndarray,
     target: tuple[np.ndarray, np.ndarray],
     method: str,

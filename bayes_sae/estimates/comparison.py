@@ -26,7 +26,7 @@ class CrossCheck:
 
     def __init__(self, estimates: Mapping[str, Estimates], reference: str, max_cv: float) -> None:
         self.reference = reference
-        widest = max(estimates, key=lambda name: len(estimates[name]._domains))
+        widest = max(estimates, key=lambda name: len(estimates[name].domains))
         self._frame = estimates[widest]
         shared = set.intersection(*(set(found.indicators) for found in estimates.values()))
         if not shared:
@@ -41,14 +41,12 @@ class CrossCheck:
                     f"{method!r} is by {found.keys}, but {widest!r} is by {self._frame.keys}. "
                     "Aggregate them to the same domains, under the same column names."
                 )
-            rows = locate(
-                found._domains, self._frame._domains, what=repr(method), where=repr(widest)
-            )
+            rows = locate(found.domains, self._frame.domains, what=repr(method), where=repr(widest))
             frame = found.to_frame(max_cv=max_cv)
             for name, tables in self._tables.items():
                 part = frame.loc[frame["indicator"] == name, list(_SHOWN)].set_axis(rows)
-                part["sound"] = ~found._measures[name].unreliable & (part["se"] > 0)
-                part = part.astype(float).reindex(range(len(self._frame._domains)))
+                part["sound"] = ~found.measures[name].unreliable & (part["se"] > 0)
+                part = part.astype(float).reindex(range(len(self._frame.domains)))
                 tables[method] = part.assign(**{k: part[k] == 1 for k in ("publishable", "sound")})
         for tables in self._tables.values():
             base = tables[reference]
@@ -64,7 +62,7 @@ class CrossCheck:
         ``difference_in_se`` is the difference from the reference, in the reference's standard
         errors. ``cv_gain`` is 1 − CV / the reference's CV.
         """
-        return self._frame._stack(
+        return self._frame.stack(
             {
                 name: {
                     f"{column}_{method}": table[column]

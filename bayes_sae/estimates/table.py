@@ -49,23 +49,23 @@ class Estimates:
         _method: str,
         _extra: Mapping[str, Any] | None = None,
     ) -> None:
-        self._domains = pd.DataFrame(_domains).reset_index(drop=True).copy()
-        self._measures = dict(_measures)
+        self.domains = pd.DataFrame(_domains).reset_index(drop=True).copy()
+        self.measures = dict(_measures)
         self._extra = dict(_extra or {})
         # Of the sampling errors of two indicators, in each domain, where a design gives them.
-        self._correlations: dict[frozenset[str], np.ndarray] = {}
+        self.correlations: dict[frozenset[str], np.ndarray] = {}
         self.method = _method
-        size = len(self._domains)
+        size = len(self.domains)
         self._n = _vector(np.nan if _n is None else _n, size, "n")
-        if not self._measures:
+        if not self.measures:
             raise SpecificationError("Estimates need at least one indicator.")
         if taken := [key for key in self.keys if key in (*_COLUMNS, *self._extra)]:
             raise SpecificationError(
                 f"The table of estimates has its own column {listing(taken)}. Rename yours."
             )
-        if self.keys and (twice := pd.Index(labels(self._domains)).duplicated()).any():
+        if self.keys and (twice := pd.Index(labels(self.domains)).duplicated()).any():
             raise SpecificationError(
-                f"Domains appear twice: {listing(labels(self._domains[twice]))}. Give each one row."
+                f"Domains appear twice: {listing(labels(self.domains[twice]))}. Give each one row."
             )
 
     @classmethod
@@ -149,22 +149,22 @@ class Estimates:
     @property
     def keys(self) -> list[str]:
         """The columns that identify a domain."""
-        return list(self._domains.columns)
+        return list(self.domains.columns)
 
     @property
     def indicators(self) -> list[str]:
         """The names of the indicators."""
-        return list(self._measures)
+        return list(self.measures)
 
     @property
     def draws(self) -> "xr.DataArray | None":
         """A copy of the posterior draws, indicator × draw × domain; None if there are none."""
-        arrays = [m.draws for m in self._measures.values() if m.draws is not None]
+        arrays = [m.draws for m in self.measures.values() if m.draws is not None]
         if not arrays:
             return None
         import xarray as xr
 
-        keys = {key: ("domain", self._domains[key].to_numpy()) for key in self.keys}
+        keys = {key: ("domain", self.domains[key].to_numpy()) for key in self.keys}
         return xr.DataArray(
             np.stack(arrays),
             dims=("indicator", "draw", "domain"),
@@ -185,7 +185,7 @@ class Estimates:
         if not (isinstance(max_cv, Real) and max_cv > 0):
             raise SpecificationError(f"max_cv must be positive, such as 0.2, not {max_cv!r}.")
         columns = {}
-        for name, measure in self._measures.items():
+        for name, measure in self.measures.items():
             lower, upper = measure.limits(level)
             columns[name] = {
                 "estimate": measure.estimate,
@@ -197,7 +197,7 @@ class Estimates:
                 "publishable": (measure.cv <= max_cv) & ~measure.unreliable,
                 **self._extra_of(name),
             }
-        return self._stack(columns)
+        return self.stack(columns)
 
     def exceedance(self, threshold: float | Mapping[str, float]) -> pd.DataFrame:
         """The ``probability`` that each domain's true value is above a threshold.
@@ -206,14 +206,14 @@ class Estimates:
         the intervals. Give ``{indicator: threshold}`` for a threshold each.
         """
         if not isinstance(threshold, Mapping):
-            threshold = dict.fromkeys(self._measures, threshold)
+            threshold = dict.fromkeys(self.measures, threshold)
         columns: dict[str, dict[str, Any]] = {}
         for name, measure in self._chosen(list(threshold)).items():
             value = threshold[name]
             if not isinstance(value, Real) or np.isnan(float(value)):
                 raise SpecificationError(f"The threshold must be a number, not {value!r}.")
             columns[name] = {"threshold": value, "probability": measure.exceedance(float(value))}
-        return self._stack(columns)
+        return self.stack(columns)
 
     def ranks(self, *, level: float = 0.95, descending: bool = True, seed: int = 0) -> pd.DataFrame:
         """Each domain's expected ``rank``, from ``lower`` to ``upper`` (Laird and Louis 1989).
@@ -223,12 +223,12 @@ class Estimates:
         """
         _check_level(level)
         columns = {}
-        for name, measure in self._measures.items():
+        for name, measure in self.measures.items():
             ranks = measure.ranks(descending, seed)
             tails = [(1 - level) / 2, (1 + level) / 2]
             lower, upper = np.quantile(ranks, tails, axis=0, method="nearest")
             columns[name] = {"rank": ranks.mean(axis=0), "lower": lower, "upper": upper}
-        return self._stack(columns)
+        return self.stack(columns)
 
     def aggregate(
         self,
@@ -312,7 +312,7 @@ class Estimates:
         if isinstance(target, Estimates):
             by, target = target.keys if by is None else by, target.to_frame()
         groups = self._grouping(by, population, weights)
-        measures = dict(self._measures)
+        measures = dict(self.measures)
         for name, table in aggregation.read_targets(target, self.indicators, as_names(by)).items():
             value, se = aggregation.align_target(table, groups)
             own = name if name in measures else "mean"
@@ -322,9 +322,9 @@ class Estimates:
             measures[own] = aggregation.benchmarked(
                 own, measures[own], groups, shares, (value, se), method
             )
-        change = {k: m.estimate - self._measures[k].estimate for k, m in measures.items()}
+        change = {k: m.estimate - self.measures[k].estimate for k, m in measures.items()}
         extra = self._extra | {"adjustment": change}
-        return Estimates(self._domains, measures, self._n, f"{self.method}, benchmarked", extra)
+        return Estimates(self.domains, measures, self._n, f"{self.method}, benchmarked", extra)
 
     def smooth_variances(
         self,
@@ -351,24 +351,24 @@ class Estimates:
         from bayes_sae.estimates.variance_functions import pooled_correlation, smoothed
 
         everywhere = choose({"all": True, "flagged": False}, replace, "choice of replace")
-        if any(m.draws is not None for m in self._measures.values()):
+        if any(m.draws is not None for m in self.measures.values()):
             raise SpecificationError("Only direct variances are smoothed, not posterior ones.")
-        table = self._domains
+        table = self.domains
         if covariates is not None:
             rows = locate(table, covariates, what="the estimates", where="the covariates")
             others = covariates.drop(columns=self.keys).iloc[rows].reset_index(drop=True)
             table = pd.concat([table, others], axis=1)
         measures = {}
         changed: dict[str, dict[str, Any]] = {}
-        for name, measure in self._measures.items():
+        for name, measure in self.measures.items():
             known = table.assign(n=self._n, estimate=measure.estimate, **self._extra_of(name))
             measures[name], columns = smoothed(name, measure, known, formula, everywhere)
             for column, values in columns.items():
                 changed.setdefault(column, {})[name] = values
-        found = Estimates(self._domains, measures, self._n, self.method, self._extra | changed)
-        for pair, own in self._correlations.items():
+        found = Estimates(self.domains, measures, self._n, self.method, self._extra | changed)
+        for pair, own in self.correlations.items():
             replaced = np.any([changed["smoothed"][name] for name in pair], axis=0)
-            found._correlations[pair] = np.where(replaced, pooled_correlation(own, known), own)
+            found.correlations[pair] = np.where(replaced, pooled_correlation(own, known), own)
         return found
 
     def to_file(
@@ -389,29 +389,29 @@ class Estimates:
 
     def _chosen(self, indicators: Any) -> dict[str, Measure]:
         names = as_names(indicators) or self.indicators
-        return {name: choose(self._measures, name, "indicator") for name in names}
+        return {name: choose(self.measures, name, "indicator") for name in names}
 
-    def _grouping(self, by: Any, population: Any, weights: str | None) -> aggregation.Grouping:
+    def _grouping(self, by: Any, population: Any, weights: str | None) -> aggregation.Nesting:
         columns = {k: v for k, v in self._extra.items() if not isinstance(v, Mapping)}
-        return aggregation.Grouping.of(self._domains, columns, as_names(by), population, weights)
+        return aggregation.Nesting.of(self.domains, columns, as_names(by), population, weights)
 
     def _extra_of(self, indicator: str) -> dict[str, Any]:
         picked = {
             column: values.get(indicator, np.nan) if isinstance(values, Mapping) else values
             for column, values in self._extra.items()
         }
-        return {k: np.broadcast_to(v, len(self._domains)) for k, v in picked.items()}
+        return {k: np.broadcast_to(v, len(self.domains)) for k, v in picked.items()}
 
-    def _stack(self, columns: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    def stack(self, columns: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
         parts = [
-            pd.concat([self._domains, pd.DataFrame({"indicator": name, **values})], axis=1)
+            pd.concat([self.domains, pd.DataFrame({"indicator": name, **values})], axis=1)
             for name, values in columns.items()
         ]
         return pd.concat(parts, ignore_index=True)
 
     def _title(self) -> str:
         by = f" by {' × '.join(map(str, self.keys))}" if self.keys else ""
-        domains = plural(len(self._domains), "domain")
+        domains = plural(len(self.domains), "domain")
         return f"Estimates ({self.method}) of {', '.join(self.indicators)} for {domains}{by}"
 
     def __repr__(self) -> str:

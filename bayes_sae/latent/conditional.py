@@ -136,8 +136,8 @@ def _filtered(model: LatentModel, form: Filtered) -> tuple[Symmetric, Value, Val
         terms = [(plain.T @ plain, 1.0), (cross + cross.T, -by), (lagged.T @ lagged, by**2)]
         return Symmetric.sum([Symmetric.of(term).times(factor) for term, factor in terms])
 
-    residual = filtered(form.response, rho) - filtered(matrix @ model._origin, shift)
-    basis, precision = matrix @ model._rotation, 1.0 / form.variance
+    residual = filtered(form.response, rho) - filtered(matrix @ model.origin, shift)
+    basis, precision = matrix @ model.rotation, 1.0 / form.variance
     score = linear(basis.T, residual) - shift * linear((w @ basis).T, residual)
     log_likelihood = 0.5 * (len(matrix) * np.log(precision) - precision * total(residual**2))
     if form.rho is not None:

@@ -45,30 +45,30 @@ class LatentModel:
             raise SpecificationError("The formula needs an intercept or a covariate.")
         priors, rows = priors or {}, likelihood.rows
         self.predictor, self.likelihood, self.weights = predictor, likelihood, weights
-        own = [*(p for field in predictor.fields for p in field.parameters), *likelihood.parameters]
+        own = [*(p for term in predictor.terms for p in term.parameters), *likelihood.parameters]
         self.parameters = assign_priors(own, predictor.names, priors, predictor.scale)
         self.coefficient_priors = CoefficientPriors.of(predictor, rows, priors)
         self.n_free = sum(parameter.size for parameter in self.parameters)
 
         q, r = np.linalg.qr(predictor.matrix[rows] / np.sqrt(len(rows)))
         q *= np.sqrt(len(rows))
-        self._rotation = linalg.solve_triangular(r, np.eye(len(r)))
+        self.rotation = linalg.solve_triangular(r, np.eye(len(r)))
         guess, precision = likelihood.rough()
         root = np.sqrt(1 / (1 / precision + predictor.scale**2))
         rough = np.linalg.lstsq(q * root[:, None], guess * root)[0]
-        self._origin, self.offset = self._rotation @ rough, q @ rough
+        self.origin, self.offset = self.rotation @ rough, q @ rough
 
         # Recording the components once shows their sizes and constraints, which never change.
         self.theta = variable(self.n_free)
         self.values, self.log_hyperprior = self._constrain(self.theta)
         self.components: list[tuple[int, Component]] = []
         blocks, end = [], 0
-        for field, index in zip(predictor.fields, predictor.indices, strict=True):
-            parts = field.components(self.values)
-            starts = [end + k * field.size for k in range(len(parts))]
+        for term, index in zip(predictor.terms, predictor.indices, strict=True):
+            parts = term.components(self.values)
+            starts = [end + k * term.size for k in range(len(parts))]
             self.components += zip(starts, parts, strict=True)
-            blocks.append(Block(index[rows], field.size, starts))
-            end += len(parts) * field.size
+            blocks.append(Block(index[rows], term.size, starts))
+            end += len(parts) * term.size
         self.loading = Loading(blocks, q)
         self.size = self.loading.size
 
@@ -93,15 +93,15 @@ class LatentModel:
         return per_row if self.weights is None else per_row * self.weights
 
     def coefficients(self, x: Value) -> Value:
-        return self._origin + linear(self._rotation, x[..., self.loading.first_coefficient :])
+        return self.origin + linear(self.rotation, x[..., self.loading.first_coefficient :])
 
     def outputs(self, x: Value) -> dict[tuple[str, str], Value]:
         """All that is kept of a draw, by kind and name."""
         values = {**self.values, **self.likelihood.derived(self.values)}
         kept = {("coefficients", ""): self.coefficients(x)}
-        for field, block in zip(self.predictor.fields, self.loading.blocks, strict=True):
-            values |= field.derived(self.values)
-            kept["effects", field.name] = block.total(x)
+        for term, block in zip(self.predictor.terms, self.loading.blocks, strict=True):
+            values |= term.derived(self.values)
+            kept["effects", term.name] = block.total(x)
         return kept | {("values", name): value for name, value in values.items()}
 
     def log_likelihood(self, x: Value) -> Value:
@@ -133,7 +133,7 @@ class LatentModel:
             sparse.csr_array((0, part.size)) if part.constraints is None else part.constraints
             for _, part in self.components
         ]
-        fixed = sparse.csr_array((0, len(self._origin)))
+        fixed = sparse.csr_array((0, len(self.origin)))
         return sparse.csr_array(sparse.block_diag([*blocks, fixed]))
 
     @cached_property
@@ -141,7 +141,7 @@ class LatentModel:
         """The prior's precision, bordered by the constraints, and its gradient at x = 0."""
         means, precisions = self.coefficient_priors.normal
         contrasts = self.coefficient_priors.contrasts
-        rotated, first = contrasts @ self._rotation, self.loading.first_coefficient
+        rotated, first = contrasts @ self.rotation, self.loading.first_coefficient
         border = self.constraints.tocoo()
         size = self.size + border.shape[0]
         terms = [
@@ -150,7 +150,7 @@ class LatentModel:
             Symmetric(size, self.size + border.row, border.col, border.data.astype(float)),
         ]
         slope = np.zeros(self.size)
-        slope[first:] = rotated.T @ (precisions * (means - contrasts @ self._origin))
+        slope[first:] = rotated.T @ (precisions * (means - contrasts @ self.origin))
         return Symmetric.sum(terms), slope
 
     @property

@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 import pandas as pd
 
-from bayes_sae.effects import Field
+from bayes_sae.effects import Term
 from bayes_sae.errors import SpecificationError, suggestion
 from bayes_sae.priors import Parameter, Prior
 
@@ -17,11 +17,11 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True)
 class Outcome:
-    """A response's observed rows, its terms from column ``first`` on, and its level and spread."""
+    """A response's observed rows, its columns from ``first`` on, and its level and spread."""
 
     rows: np.ndarray
     first: int
-    terms: Sequence[str]
+    names: Sequence[str]
     centre: float
     scale: float
 
@@ -34,7 +34,7 @@ class Predictor:
     ----------
     matrix, names
         X and the names of its columns.
-    fields, indices
+    terms, indices
         The effects, and for each the level of every row.
     centre, scale : float
         The rough level and spread of η, which the default priors follow.
@@ -44,7 +44,7 @@ class Predictor:
 
     matrix: np.ndarray
     names: list[str]
-    fields: list[Field]
+    terms: list[Term]
     indices: list[np.ndarray]
     centre: float
     scale: float
@@ -55,14 +55,14 @@ class Predictor:
         cls,
         matrix: np.ndarray,
         names: Sequence[str],
-        fields: Sequence[Field],
+        terms: Sequence[Term],
         data: pd.DataFrame,
         *,
         centre: float,
         scale: float,
     ) -> "Predictor":
-        indices = [field.index(data) for field in fields]
-        return cls(matrix, list(names), list(fields), indices, float(centre), float(scale))
+        indices = [term.index(data) for term in terms]
+        return cls(matrix, list(names), list(terms), indices, float(centre), float(scale))
 
     def at(
         self,
@@ -72,8 +72,8 @@ class Predictor:
     ) -> np.ndarray:
         """η of some rows, for draws that run along the leading axes."""
         eta = coefficients @ self.matrix[rows].T
-        for field, index in zip(self.fields, self.indices, strict=True):
-            eta += effects[field.name][..., index[rows]]
+        for term, index in zip(self.terms, self.indices, strict=True):
+            eta += effects[term.name][..., index[rows]]
         return eta
 
 
@@ -97,7 +97,7 @@ class CoefficientPriors:
         contrasts, parameters = np.eye(len(names)), []
         for outcome in predictor.outcomes or [whole]:
             x = predictor.matrix[outcome.rows]
-            for j, term in enumerate(outcome.terms, outcome.first):
+            for j, term in enumerate(outcome.names, outcome.first):
                 parameter = Parameter(names[j], _default(outcome, term, x[:, j]), lower=-inf)
                 given = priors.get(names[j], priors.get("beta"))
                 if given is not None:
@@ -132,7 +132,7 @@ class CoefficientPriors:
 def _default(outcome: Outcome, term: str, column: np.ndarray) -> Prior:
     if term == INTERCEPT:
         return Prior("Normal", mu=outcome.centre, sigma=2.5 * outcome.scale)
-    if INTERCEPT in outcome.terms:
+    if INTERCEPT in outcome.names:
         return Prior("Normal", mu=0.0, sigma=2.5 * outcome.scale / column.std())
     # The columns must then carry the level too.
     width = 2.5 * np.hypot(outcome.scale, outcome.centre) / np.sqrt(np.mean(column**2))

@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from html import escape
-from importlib import import_module
 from typing import Any, Generic, TypeVar
 
 import pandas as pd
@@ -36,18 +35,18 @@ class Model(ABC):
     data: pd.DataFrame
 
     @abstractmethod
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """Keyword arguments with which the constructor builds this model again."""
 
     @abstractmethod
-    def _methods(self) -> Mapping[str, Callable[..., "Fit[Any]"]]:
+    def methods(self) -> Mapping[str, Callable[..., "Fit[Any]"]]:
         """Fitting functions by name. Each takes the seed, then its own keyword options."""
 
     @abstractmethod
-    def _equations(self) -> list[str]:
+    def equations(self) -> list[str]:
         """The model in plain text, a line for each equation."""
 
-    def _priors(self) -> dict[str, str]:
+    def prior_texts(self) -> dict[str, str]:
         """The prior of each parameter in plain text."""
         return {}
 
@@ -65,7 +64,7 @@ class Model(ABC):
             Options of the method. NUTS takes ``draws``, ``tune``, ``chains``, ``target_accept``
             and ``progress``.
         """
-        run = choose(self._methods(), method, f"method of {type(self).__name__}")
+        run = choose(self.methods(), method, f"method of {type(self).__name__}")
         known = list(inspect.signature(run).parameters)[1:]
         for name in options:
             if name not in known:
@@ -82,8 +81,8 @@ class Model(ABC):
         return fit
 
     def __repr__(self) -> str:
-        lines = [f"{type(self).__name__}: {self.formula}", *(f"  {e}" for e in self._equations())]
-        if priors := self._priors():
+        lines = [f"{type(self).__name__}: {self.formula}", *(f"  {e}" for e in self.equations())]
+        if priors := self.prior_texts():
             lines += ["Priors", *(f"  {name} ~ {text}" for name, text in priors.items())]
         return "\n".join(lines)
 
@@ -126,18 +125,22 @@ class Fit(ABC, Generic[M]):
         The columns are the area id, ``fitted``, ``residual`` and ``standardised``.
         """
 
-    def _groups(self, most_pointwise: float) -> dict[str, Any]:
+    def arviz_datasets(self, most_pointwise: float) -> dict[str, Any]:
         """The datasets that ArviZ reads, if the fit has draws."""
         return {}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as NetCDF, for ``sae.load``. The file holds the data that were fitted."""
-        import_module("bayes_sae.models.saving").save(self, path)
+        from bayes_sae.models.saving import save
+
+        save(self, path)
 
     def report(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write one self-contained HTML page about the fit."""
-        # Imported by name, as reporting lies a layer above.
-        import_module("bayes_sae.reporting.report").write_report(self, path, **options)
+        # The one import from a layer above, which the layer check lists as its exception.
+        from bayes_sae.reporting.report import write_report
+
+        write_report(self, path, **options)
 
     def _title(self) -> str:
         return f"{type(self.model).__name__} fitted by {self.method}: {self.model.formula}"

@@ -25,8 +25,8 @@ if TYPE_CHECKING:  # These need numba, which classical fits should not wait for.
 class BayesianModel(Model):
     """A model that gives its likelihood and predictor, and gets the Bayesian engines in return."""
 
-    # The columns of `_observations` that tell responses in different units apart.
-    _outcome_keys: tuple[str, ...] = ()
+    # The columns of `observations` that tell responses in different units apart.
+    outcome_keys: tuple[str, ...] = ()
 
     @abstractmethod
     def _build_latent(self) -> "LatentModel":
@@ -37,22 +37,22 @@ class BayesianModel(Model):
         """This model's kind of fit, from the fields of `BayesianFit`."""
 
     @cached_property
-    def _latent(self) -> "LatentModel":
+    def latent(self) -> "LatentModel":
         return self._build_latent()
 
-    def _priors(self) -> dict[str, str]:
-        return self._latent.prior_texts()
+    def prior_texts(self) -> dict[str, str]:
+        return self.latent.prior_texts()
 
     def _predictor_equations(self) -> list[str]:
-        predictor = self._latent.predictor
-        terms = [name if name == "Intercept" else f"β·{name}" for name in predictor.names]
-        terms = terms if len(terms) <= 6 else [f"x'β ({len(terms)} terms)"]
-        terms += [f"{field.name}[{', '.join(field.on)}]" for field in predictor.fields]
-        return [f"η = {' + '.join(terms)}", *(field.equation() for field in predictor.fields)]
+        predictor = self.latent.predictor
+        parts = [name if name == "Intercept" else f"β·{name}" for name in predictor.names]
+        parts = parts if len(parts) <= 6 else [f"x'β ({len(parts)} terms)"]
+        parts += [f"{term.name}[{', '.join(term.on)}]" for term in predictor.terms]
+        return [f"η = {' + '.join(parts)}", *(term.equation() for term in predictor.terms)]
 
-    def _observations(self) -> pd.DataFrame:
+    def observations(self) -> pd.DataFrame:
         """The row of ``data`` behind each observation of the likelihood."""
-        return self.data.iloc[self._latent.likelihood.rows]
+        return self.data.iloc[self.latent.likelihood.rows]
 
     def _nuts(
         self,
@@ -67,20 +67,20 @@ class BayesianModel(Model):
         from bayes_sae.bayes.nuts import sample
 
         settings = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
-        run = sample(self._latent, seed, progress=progress, **settings)  # type: ignore[arg-type]
+        run = sample(self.latent, seed, progress=progress, **settings)  # type: ignore[arg-type]
         diagnostics = Diagnostics(not run.problems, run.problems, run.figures)
         return self._bayesian_fit(
             model=self, method="nuts", seed=seed, diagnostics=diagnostics, posterior=run.posterior
         )
 
-    def _predict(self, draws: "Posterior", seed: int | None) -> "xr.DataArray":
+    def replicate(self, draws: "Posterior", seed: int | None) -> "xr.DataArray":
         from bayes_sae.bayes.datasets import observation_array
 
-        likelihood = self._latent.likelihood
+        likelihood = self.latent.likelihood
         check_size(draws.n_draws, len(likelihood.rows))
-        eta = draws.eta(self._latent, likelihood.rows)
+        eta = draws.eta(self.latent, likelihood.rows)
         replicates = likelihood.draw(np.random.default_rng(seed), eta, draws.values)
-        return observation_array(draws, replicates, self._observations().index.to_numpy())
+        return observation_array(draws, replicates, self.observations().index.to_numpy())
 
     def prior_predictive(self, draws: int = 1000, *, seed: int | None = None) -> "xr.Dataset":
         """Draw from the priors, and draw the observations ``y`` that each draw implies.
@@ -92,10 +92,10 @@ class BayesianModel(Model):
 
         if not pd.api.types.is_integer(draws) or draws < 1:
             raise SpecificationError(f"draws must be a whole number from 1 up, not {draws!r}.")
-        check_size(draws, self._latent.size)
+        check_size(draws, self.latent.size)
         first, second = np.random.default_rng(seed).integers(2**31, size=2).tolist()
-        drawn = draw_prior(self._latent, draws, first)
-        return parameter_dataset(self._latent, drawn).assign(y=self._predict(drawn, second))
+        drawn = draw_prior(self.latent, draws, first)
+        return parameter_dataset(self.latent, drawn).assign(y=self.replicate(drawn, second))
 
     def to_pymc(self) -> Any:
         """The model as a PyMC graph with named dimensions, to inspect or to extend.
@@ -106,7 +106,7 @@ class BayesianModel(Model):
         """
         from bayes_sae.bayes.graph import build_graph
 
-        return build_graph(self._latent, self._observations().index.to_numpy())
+        return build_graph(self.latent, self.observations().index.to_numpy())
 
 
 B = TypeVar("B", bound=BayesianModel)
@@ -122,7 +122,7 @@ class BayesianFit(Checking, Fit[B]):
         """Posterior means, SDs and equal-tailed intervals; after NUTS also R̂ and ESS."""
         if not 0 < level < 1:
             raise SpecificationError(f"level must lie between 0 and 1, not {level!r}.")
-        named = self.posterior.reported(self.model._latent)
+        named = self.posterior.reported(self.model.latent)
         draws = np.column_stack(list(named.values()))
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
@@ -134,21 +134,21 @@ class BayesianFit(Checking, Fit[B]):
 
     def posterior_predictive(self, *, seed: int | None = None) -> "xr.DataArray":
         """New values of the observations, one set for each draw, labelled by the data's index."""
-        return self.model._predict(self.posterior, self.seed if seed is None else seed)
+        return self.model.replicate(self.posterior, self.seed if seed is None else seed)
 
     def _area_residuals(self) -> pd.DataFrame:
         """Each area's total effect, beside the fixed part of η, both as means over its rows."""
         from bayes_sae.data.columns import domains
 
-        latent, posterior = self.model._latent, self.posterior
+        latent, posterior = self.model.latent, self.posterior
         rows = latent.likelihood.rows
-        outcomes = list(self.model._outcome_keys)
-        table, area = domains(self.model._observations(), [self.model.area, *outcomes])
+        outcomes = list(self.model.outcome_keys)
+        table, area = domains(self.model.observations(), [self.model.area, *outcomes])
         counts = np.bincount(area)
         fixed = latent.predictor.matrix[rows] @ posterior.coefficients.mean(axis=0)
         effect = np.zeros(len(rows))
-        for field, index in zip(latent.predictor.fields, latent.predictor.indices, strict=True):
-            effect += posterior.effects[field.name].mean(axis=0)[index[rows]]
+        for term, index in zip(latent.predictor.terms, latent.predictor.indices, strict=True):
+            effect += posterior.effects[term.name].mean(axis=0)[index[rows]]
         residual = np.bincount(area, effect) / counts
         outcome = domains(table, outcomes)[1]
         spread = np.sqrt(np.bincount(outcome, residual**2) / np.bincount(outcome))[outcome]
@@ -176,12 +176,12 @@ class BayesianFit(Checking, Fit[B]):
         """The draws as ArviZ takes them, with the log likelihood and the observed data."""
         from bayes_sae.bayes.compat import inference_data
 
-        check_size(self.posterior.n_draws, len(self.model._latent.likelihood.rows))
-        return inference_data(self._groups(np.inf))
+        check_size(self.posterior.n_draws, len(self.model.latent.likelihood.rows))
+        return inference_data(self.arviz_datasets(np.inf))
 
-    def _groups(self, most_pointwise: float) -> dict[str, "xr.Dataset"]:
+    def arviz_datasets(self, most_pointwise: float) -> dict[str, "xr.Dataset"]:
         from bayes_sae.bayes.datasets import arviz_groups
 
-        labels = self.model._observations().index.to_numpy()
+        labels = self.model.observations().index.to_numpy()
         pointwise = self.posterior.n_draws * len(labels) <= most_pointwise
-        return arviz_groups(self.model._latent, self.posterior, labels, pointwise)
+        return arviz_groups(self.model.latent, self.posterior, labels, pointwise)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_sae.census.predictor import Normal, RandomEffect, StudentT
-from bayes_sae.effects import IID, Effect, Field, Interaction
+from bayes_sae.effects import IID, Effect, Interaction, Term
 from bayes_sae.errors import SpecificationError
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def spaced_draws(available: int, wanted: int | None) -> np.ndarray:
 
 
 def census_effects(
-    fields: "Sequence[Field]", posterior: "Posterior", draws: np.ndarray | slice = slice(None)
+    terms: "Sequence[Term]", posterior: "Posterior", draws: np.ndarray | slice = slice(None)
 ) -> tuple[RandomEffect, ...]:
     """Each effect at its levels, for the chosen draws.
 
@@ -34,14 +34,14 @@ def census_effects(
     structured effect it is an error, since its neighbours are not known.
     """
     found = []
-    for field in fields:
-        df = field.effect.df if isinstance(field.effect, IID) else None
-        fresh = df is not None or _independent_normal(field.effect)
+    for term in terms:
+        df = term.effect.df if isinstance(term.effect, IID) else None
+        fresh = df is not None or _independent_normal(term.effect)
         effect = RandomEffect(
-            name=field.name,
-            levels=field.levels,
-            draws=posterior.effects[field.name][draws],
-            unseen_sd=posterior.values[f"{field.name}_sigma"][draws, 0] if fresh else None,
+            name=term.name,
+            levels=term.levels,
+            draws=posterior.effects[term.name][draws],
+            unseen_sd=posterior.values[f"{term.name}_sigma"][draws, 0] if fresh else None,
             noise=Normal() if df is None else StudentT(df),
         )
         found.append(effect)

@@ -35,7 +35,7 @@ class CrossValidation:
     elpd: float
     elpd_se: float
     pointwise: pd.DataFrame
-    _fit: Any = field(default=None)
+    fit: Any = field(default=None)
 
     def __repr__(self) -> str:
         folds = plural(self.pointwise["fold"].nunique(), "fold")
@@ -57,14 +57,14 @@ class Checking:
     def _pointwise(self) -> "Pointwise":
         from bayes_sae.bayes.criteria import pointwise
 
-        return pointwise(self.model._latent, self.posterior)
+        return pointwise(self.model.latent, self.posterior)
 
     @cached_property
-    def _loo(self) -> "Loo":
+    def loo(self) -> "Loo":
         """Without refits at first; `criteria` adds them."""
         from bayes_sae.bayes.loo import leave_one_out
 
-        return leave_one_out(self.model._latent, self.posterior, self._pointwise)
+        return leave_one_out(self.model.latent, self.posterior, self._pointwise)
 
     def _refit(self, latent: "LatentModel", seed: int) -> tuple["Posterior", tuple[str, ...]]:
         """Draws from a changed model, and what is wrong with them."""
@@ -77,7 +77,7 @@ class Checking:
         """The log densities of some observations, from a refit without them."""
         from bayes_sae.bayes.loo import held_out_density
 
-        latent = self.model._latent
+        latent = self.model.latent
         posterior = self._refit_without(latent.without(hidden), hidden)
         return held_out_density(latent, hidden, posterior, self.posterior)
 
@@ -92,7 +92,7 @@ class Checking:
         return posterior
 
     def _areas_of(self, observations: np.ndarray) -> str:
-        ids = self.model._observations()[self.model.area].iloc[observations].unique().tolist()
+        ids = self.model.observations()[self.model.area].iloc[observations].unique().tolist()
         return f"{'area' if len(ids) == 1 else 'areas'} {listing(ids)}"
 
     def criteria(self, *, max_refits: int | None = None) -> pd.Series:
@@ -119,12 +119,12 @@ class Checking:
 
         if max_refits is not None:
             self._max_refits = _whole(max_refits, "max_refits", 0)
-        loo = self._loo
+        loo = self.loo
         most = getattr(self, "_max_refits", _MOST_REFITS * (len(loo.elpd) <= _REFITTED_SIZE))
         chosen = loo.doubtful[: max(most - int(loo.refitted.sum()), 0)]
         with progress_bar("Refitting", len(chosen), None if len(chosen) else False) as advance:
             for one in chosen[:, None]:
-                self._loo = loo = with_refits(loo, one, self._held_out)
+                self.loo = loo = with_refits(loo, one, self._held_out)
                 advance(1)
         if len(left := loo.doubtful):
             warn(
@@ -139,7 +139,7 @@ class Checking:
             "elpd_loo_se": standard_error(loo.elpd),
             "p_loo": float((self._pointwise.fitted - loo.elpd).sum()),
             "pareto_k": float(max(loo.pareto_k[~loo.refitted], default=np.nan)),
-            "loo_method": loo.describe() + ", weighted" * is_weighted(self.model._latent),
+            "loo_method": loo.describe() + ", weighted" * is_weighted(self.model.latent),
         }
         return pd.Series(self._pointwise.totals() | figures, name="criteria")
 
@@ -165,7 +165,7 @@ class Checking:
         from bayes_sae.bayes.criteria import standard_error
         from bayes_sae.bayes.cross_validation import assign_folds
 
-        rows, area = self.model._observations(), self.model.area
+        rows, area = self.model.observations(), self.model.area
         labels = assign_folds(rows, area, folds, blocks, _whole(seed, "seed", 0))
         code, elpd = pd.factorize(labels)[0], np.empty(len(rows))
         with progress_bar("Cross-validating", code.max() + 1, progress) as advance:
@@ -186,7 +186,7 @@ class Checking:
         """
         from bayes_sae.bayes.checks import predictive_checks
 
-        return predictive_checks(self.model._latent, self.posterior, self._generator(seed))
+        return predictive_checks(self.model.latent, self.posterior, self._generator(seed))
 
     def loo_pit(self, *, seed: int | None = None) -> pd.DataFrame:
         """Each observation's place in its leave-one-out predictive distribution.
@@ -199,8 +199,8 @@ class Checking:
 
         rng = self._generator(seed)
         self.criteria()
-        loo = self._loo
-        below, up_to = loo_cdf(self.model._latent, self.posterior, loo, rng)
+        loo = self.loo
+        below, up_to = loo_cdf(self.model.latent, self.posterior, loo, rng)
         return self._keys().assign(
             pit=below + rng.random(len(below)) * (up_to - below),
             elpd_loo=loo.elpd,
@@ -231,10 +231,10 @@ class Checking:
         """
         from bayes_sae.bayes.sensitivity import prior_sensitivity
 
-        return prior_sensitivity(self.model._latent, self.posterior)
+        return prior_sensitivity(self.model.latent, self.posterior)
 
     def _keys(self) -> pd.DataFrame:
-        return pd.DataFrame(self.model._observations()[[self.model.area]])
+        return pd.DataFrame(self.model.observations()[[self.model.area]])
 
     def _generator(self, seed: int | None) -> np.random.Generator:
         return np.random.default_rng(self.seed if seed is None else _whole(seed, "seed", 0))

@@ -81,14 +81,14 @@ def _by_loo(fits: Mapping[str, BayesianFit[Any]]) -> pd.DataFrame:
             ConvergenceWarning,
         )
     table = pd.DataFrame([fit.criteria().to_dict() for fit in fits.values()], index=list(fits))
-    elpd = np.array([fit._loo.elpd[orders[name]] for name, fit in fits.items()])
+    elpd = np.array([fit.loo.elpd[orders[name]] for name, fit in fits.items()])
     first = table[["elpd_loo", "elpd_loo_se"]]
     parts = [first, _differences(elpd, table.index), table.drop(columns=first.columns)]
     return pd.concat(parts, axis=1).sort_values("elpd_loo", ascending=False, kind="stable")
 
 
 def _by_folds(results: Mapping[str, CrossValidation]) -> pd.DataFrame:
-    orders = _aligned({name: result._fit for name, result in results.items()})
+    orders = _aligned({name: result.fit for name, result in results.items()})
     tables = {name: result.pointwise.iloc[orders[name]] for name, result in results.items()}
     (first, table), *others = tables.items()
     for name, other in others:
@@ -151,8 +151,8 @@ def _observed(fit: Fit[Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows that a fit's likelihood covers, and their area keys, values and weights."""
     model, weights = fit.model, 1.0
     if isinstance(fit, BayesianFit):
-        rows, values = model._observations(), model._latent.likelihood.observed
-        weights = model._latent.weighted(1.0)
+        rows, values = model.observations(), model.latent.likelihood.observed
+        weights = model.latent.weighted(1.0)
     else:
         response = Design(model.formula, model.data, area=model.area).response
         rows, values = model.data[~np.isnan(response)], response[~np.isnan(response)]
@@ -167,7 +167,7 @@ def _aligned(fits: Mapping[str, Fit[Any]]) -> dict[str, np.ndarray]:
     seen = {name: _observed(fit) for name, fit in fits.items()}
     bayesian = {name: fit for name, fit in fits.items() if isinstance(fit, BayesianFit)}
     lacking = [
-        name for name, fit in bayesian.items() if not fit.model._latent.likelihood.has_density
+        name for name, fit in bayesian.items() if not fit.model.latent.likelihood.has_density
     ]
     if 0 < len(lacking) < len(fits):
         raise SpecificationError(

@@ -35,9 +35,9 @@ def direct_estimates(fit: Any, estimates: Estimates) -> Estimates | None:
     model, keys = getattr(fit, "model", None), estimates.keys
     if isinstance(model, FayHerriot) and _are_own_domains(model, estimates):
         moments = {
-            k: (seen.direct, np.sqrt(seen.direct_variance)) for k, seen in model._each.items()
+            k: (seen.direct, np.sqrt(seen.direct_variance)) for k, seen in model.outcomes.items()
         }
-        return Estimates.from_moments(model._seen.keys, moments, n=model._seen.n, method="direct")
+        return Estimates.from_moments(model.seen.keys, moments, n=model.seen.n, method="direct")
     if isinstance(model, GLMM) and fit.method != "raw":
         names = _comparable(fit, estimates)
         return model.fit("raw", seed=0).estimates(indicators=names, by=keys) if names else None
@@ -47,10 +47,10 @@ def direct_estimates(fit: Any, estimates: Estimates) -> Estimates | None:
 
 
 def _sample_estimates(model: NestedError, keys: list[str], size: Any, **asked: Any) -> Estimates:
-    weights = np.ones(len(model._y)) if model._weights is None else model._weights
-    weights = weights if size is None else weights * numbers(model._survey, size)
+    weights = np.ones(len(model.y)) if model.unit_weights is None else model.unit_weights
+    weights = weights if size is None else weights * numbers(model.survey, size)
     # Names that no column of the model can have.
-    units = pd.DataFrame(model._survey).assign(**{"`y`": model._y, "`w`": weights})
+    units = pd.DataFrame(model.survey).assign(**{"`y`": model.y, "`w`": weights})
     return Survey(units, weights="`w`").direct("`y`", by=keys, **asked)
 
 
@@ -65,7 +65,7 @@ def census_baselines(
     asked, found = {"indicators": wanted, "poverty_line": line}, {}
     # What a baseline cannot do, or warns of, is no fault of the fit.
     with collected_warnings(), suppress(SAEError):
-        if wanted and (model._weights is not None or "total" not in wanted):
+        if wanted and (model.unit_weights is not None or "total" not in wanted):
             name = "Direct, ignoring clusters"
             found[name] = _sample_estimates(model, keys, options.get("weights"), **asked)
     with collected_warnings(), suppress(SAEError):
@@ -78,7 +78,7 @@ def census_baselines(
 
 
 def _within(other: Estimates, estimates: Estimates) -> bool:
-    rows = locate(other._domains, estimates._domains, what="", where="", missing_ok=True)
+    rows = locate(other.domains, estimates.domains, what="", where="", missing_ok=True)
     return bool((rows >= 0).all())
 
 
@@ -86,11 +86,11 @@ def classical_estimates(fit: Fit[Any], estimates: Estimates) -> dict[str, Estima
     """The usual classical counterpart, by name, where it needs no census and is quick."""
     model = fit.model
     if isinstance(model, FayHerriot) and fit.method != "reml":
-        if len(model._each) > 1 or not _are_own_domains(model, estimates):
+        if len(model.outcomes) > 1 or not _are_own_domains(model, estimates):
             return {}
         # Correlated effects cost the cube of the number of areas, so the baseline has none.
         dropped = ("effects", "priors", "link", "sampling_variance")
-        plain = {k: v for k, v in model._arguments().items() if k not in dropped}
+        plain = {k: v for k, v in model.arguments().items() if k not in dropped}
         return {"EBLUP, independent effects": FayHerriot(**plain).fit("reml", seed=0).estimates()}
     if isinstance(model, GLMM) and fit.method not in ("raw", "empirical_bayes"):
         if not (names := _comparable(fit, estimates)):
@@ -119,19 +119,21 @@ def aligned(other: Estimates, chosen: Selection, what: str) -> pd.DataFrame:
 def exposures(fit: Any, chosen: Selection) -> tuple[np.ndarray, str] | None:
     """For a model of counts, each domain's observed exposure or trials, and their name."""
     model, keys = getattr(fit, "model", None), chosen.estimates.keys
-    if not (isinstance(model, GLMM) and model._size and keys and set(keys) <= set(model.data)):
+    if not (
+        isinstance(model, GLMM) and model.size_column and keys and set(keys) <= set(model.data)
+    ):
         return None
-    domains, likelihood = Domains.of(model, keys, None), model._likelihood
+    domains, likelihood = Domains.of(model, keys, None), model.likelihood
     sizes = np.bincount(domains.index[likelihood.rows], likelihood.sizes, len(domains.keys))
     rows = locate(chosen.table[keys], domains.keys, what="", where="the data", missing_ok=True)
     return np.append(sizes, 0.0)[
         rows
-    ], f"{'Trials' if model.trials else 'Exposure'} ({model._size})"
+    ], f"{'Trials' if model.trials else 'Exposure'} ({model.size_column})"
 
 
 def _are_own_domains(model: FayHerriot, estimates: Estimates) -> bool:
     same = set(estimates.keys) == {model.area, *model.by}
-    return same and not set(model._each).isdisjoint(estimates.indicators)
+    return same and not set(model.outcomes).isdisjoint(estimates.indicators)
 
 
 def _comparable(fit: Any, estimates: Estimates) -> list[str]:
@@ -140,7 +142,9 @@ def _comparable(fit: Any, estimates: Estimates) -> list[str]:
     if not keys or not set(keys) <= set(fit.model.data):
         return []
     names = [name for name in estimates.indicators if name in ("rate", "count", "mean")]
-    sized = [name for name in names if name == "count" or (name == "mean" and fit.model._size)]
+    sized = [
+        name for name in names if name == "count" or (name == "mean" and fit.model.size_column)
+    ]
     for name in sized:
         chosen = Selection.of(estimates, name)
         own = aligned(fit.estimates(indicators=name, by=keys), chosen, "fit's own")["estimate"]

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_sae.errors import SpecificationError, listing
 from bayes_sae.files import atomic
-from bayes_sae.simulation.replicate import Experiment, Outcome
+from bayes_sae.simulation.replicate import Experiment, ReplicateResult
 
 
 def _digest(table: pd.DataFrame) -> str:
@@ -66,14 +66,14 @@ class Checkpoint:
     def _path(self, replicate: int) -> Path:
         return self.folder / f"replicate-{replicate:06d}.npz"
 
-    def read(self, replicates: int) -> dict[int, Outcome]:
+    def read(self, replicates: int) -> dict[int, ReplicateResult]:
         outcomes = {}
         for replicate in range(replicates):
             if self._path(replicate).exists():
                 with np.load(self._path(replicate)) as arrays:
-                    outcomes[replicate] = Outcome(**arrays)
+                    outcomes[replicate] = ReplicateResult(**arrays)
         return outcomes
 
-    def write(self, replicate: int, outcome: Outcome) -> None:
+    def write(self, replicate: int, outcome: ReplicateResult) -> None:
         with atomic(self._path(replicate)) as scratch:
             np.savez(scratch, **vars(outcome))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.errors import plural
-from bayes_sae.simulation.replicate import RECORDED, Outcome
+from bayes_sae.simulation.replicate import RECORDED, ReplicateResult
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -65,7 +65,11 @@ class Study:
     """
 
     def __init__(
-        self, targets: pd.DataFrame, names: Sequence[str], outcomes: Sequence[Outcome], seed: int
+        self,
+        targets: pd.DataFrame,
+        names: Sequence[str],
+        outcomes: Sequence[ReplicateResult],
+        seed: int,
     ) -> None:
         self.replicates, self.seed = len(outcomes), seed
         self._targets, self._names = targets.drop(columns="truth"), list(names)
@@ -126,7 +130,7 @@ class Study:
         ]
         return pd.concat(parts, ignore_index=True)
 
-    def _problems(self) -> list[str]:
+    def problems(self) -> list[str]:
         return [
             f"{name!r} failed in {len(rows):,} of {plural(self.replicates, 'replicate')}, first "
             f"with {rows['error'].iloc[0]}"
@@ -136,4 +140,4 @@ class Study:
     def __repr__(self) -> str:
         title = f"Simulation study of {plural(self.replicates, 'replicate')}"
         table = self.overall().to_string(float_format="{:.3g}".format)
-        return "\n".join([title, table, *self._problems()])
+        return "\n".join([title, table, *self.problems()])

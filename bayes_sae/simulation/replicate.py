@@ -21,7 +21,7 @@ RECORDED = ["estimate", "se", "lower", "upper"]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReplicateResult:
     """``values`` is estimators × targets × RECORDED; the rest hold a text for each estimator."""
 
     truth: np.ndarray
@@ -107,7 +107,7 @@ class Experiment:
         values[rows] = table[RECORDED].to_numpy(float)
         return values
 
-    def __call__(self, replicate: int) -> Outcome:
+    def __call__(self, replicate: int) -> ReplicateResult:
         population = self.population_of(replicate)
         truth = self._truth(population) if callable(self.population) else self.targets
         if truth is not self.targets and self._ids(truth) != self._ids(self.targets):
@@ -131,4 +131,6 @@ class Experiment:
                 except Exception as error:
                     errors[k] = f"{type(error).__name__}: {error}"
             warnings.append(" ".join(warned))
-        return Outcome(truth["truth"].to_numpy(float), values, np.array(errors), np.array(warnings))
+        return ReplicateResult(
+            truth["truth"].to_numpy(float), values, np.array(errors), np.array(warnings)
+        )

@@ -109,6 +109,6 @@ def run(
             store.write(replicate, outcome)
     ordered = [outcomes[replicate] for replicate in range(replicates)]
     study = Study(experiment.targets, list(estimators), ordered, int(seed))
-    if problems := study._problems():
+    if problems := study.problems():
         warn("\n".join([*problems, "The measures leave those replicates out."]), ConvergenceWarning)
     return study

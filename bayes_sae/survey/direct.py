@@ -44,7 +44,7 @@ def design_based(
     found = sample.estimates(results, method, interval)
     for pair in combinations(results, 2):
         parts = [(estimators[name], results[name]) for name in pair]
-        found._correlations[frozenset(pair)] = _correlation(sample, parts)
+        found.correlations[frozenset(pair)] = _correlation(sample, parts)
     return found
 
 

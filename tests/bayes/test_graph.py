@@ -75,5 +75,5 @@ def test_the_graph_has_the_likelihood_of_scipy(name):
 def test_the_default_priors_allow_the_data(name):
     model = CASES[name][0]()
     drawn = model.prior_predictive(200, seed=1)["y"].quantile([0.01, 0.99], ["chain", "draw"])
-    observed = model._latent.likelihood.observed
+    observed = model.latent.likelihood.observed
     assert np.mean((drawn[0] < observed) & (observed < drawn[1])) > 0.9

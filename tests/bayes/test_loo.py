@@ -46,8 +46,8 @@ def dense_covariance(model, draws, s, coefficients=True):
         means, precisions = model.coefficient_priors.normal
         x = x @ np.linalg.inv(model.coefficient_priors.contrasts)
         mean, covariance = x @ means, (x / precisions) @ x.T
-    for field, index in zip(predictor.fields, predictor.indices, strict=True):
-        covariance = covariance + field.covariance(values)[np.ix_(index[rows], index[rows])]
+    for term, index in zip(predictor.terms, predictor.indices, strict=True):
+        covariance = covariance + term.covariance(values)[np.ix_(index[rows], index[rows])]
     return mean, covariance
 
 
@@ -67,7 +67,7 @@ def dense_conditional(mean, covariance, known, kept):
 @pytest.mark.parametrize("effect", EFFECTS)
 def test_conditional_priors_match_dense_algebra(effect, kind, hidden):
     effects = EFFECTS[effect](small_graph(kind)[0])
-    model = sae.GLMM("y ~ x", SEVEN, area="area", effects=effects)._latent
+    model = sae.GLMM("y ~ x", SEVEN, area="area", effects=effects).latent
     draws = draw_prior(model, 5, 1)
     eta = draws.eta(model)
     mean, variance = GivenLatent(model.without(hidden), draws).moments(draws, eta)
@@ -80,7 +80,7 @@ def test_conditional_priors_match_dense_algebra(effect, kind, hidden):
 
 def test_coefficients_with_heavy_tails_are_held():
     priors = {"beta": sae.Prior("StudentT", nu=3, mu=0, sigma=1)}
-    model = sae.GLMM("y ~ x", SEVEN, area="area", priors=priors)._latent
+    model = sae.GLMM("y ~ x", SEVEN, area="area", priors=priors).latent
     draws = draw_prior(model, 20, 1)
     mean, variance = GivenLatent(model, draws).moments(draws, draws.eta(model))
     sigma = draws.values["iid_sigma"]
@@ -90,7 +90,7 @@ def test_coefficients_with_heavy_tails_are_held():
 
 def test_a_latent_value_that_others_share_is_not_integrated():
     data = pd.concat([SEVEN, SEVEN[:3]], ignore_index=True)
-    model = sae.GLMM("y ~ x", data, area="area")._latent
+    model = sae.GLMM("y ~ x", data, area="area").latent
     draws = draw_prior(model, 5, 1)
     _, variance = GivenLatent(model, draws).moments(draws, draws.eta(model))
     assert (variance[:, :6] == 0).all()
@@ -122,7 +122,7 @@ class LogNormal(Likelihood):
 @pytest.mark.parametrize("correlation", [0.0, 0.4])
 def test_gaussian_densities_match_dense_algebra(correlation, hidden):
     effects = sae.BYM2(small_graph("islands")[0])
-    predictor = sae.GLMM("y ~ x", SEVEN, area="area", effects=effects)._latent.predictor
+    predictor = sae.GLMM("y ~ x", SEVEN, area="area", effects=effects).latent.predictor
     y, sd = SEVEN["y"].to_numpy() + 1.0, np.linspace(0.2, 0.8, 7)
     linked = np.equal.outer(*[SEVEN["region"].to_numpy()] * 2)
     errors = np.outer(sd, sd) * (correlation * linked + (1 - correlation) * np.eye(7))
@@ -181,7 +181,7 @@ def test_dic_and_waic_match_their_definitions_in_any_batches(monkeypatch):
     data = lattice_counts(5)
     fit = sae.GLMM("y ~ x", data, area="area", exposure="exposure").fit(seed=1)
     monkeypatch.setattr(criteria, "_BATCH_VALUES", 25 * 333)
-    eta, found = fit.posterior.eta(fit.model._latent), fit.criteria()
+    eta, found = fit.posterior.eta(fit.model.latent), fit.criteria()
     logs = stats.poisson.logpmf(data["y"], 20 * np.exp(eta))
     at_mean = stats.poisson.logpmf(data["y"], 20 * np.exp(eta.mean(axis=0))).sum()
     fitted, p_waic = special.logsumexp(logs, 0, 1 / len(logs)).sum(), logs.var(0, ddof=1).sum()

@@ -27,7 +27,7 @@ def model_with(effects, priors=None):
 def test_jacobian_is_that_of_the_map(form):
     """Constraints leave directions of z unused; their density must be standard normal."""
     effects = [sae.BYM2(small_graph("islands")[0]), sae.RandomWalk(on="year")]
-    latent = model_with(effects)._latent
+    latent = model_with(effects).latent
     conditional, z = Conditional.given(latent, np.full(14, 3.0), np.ones(14)), variable(latent.size)
     transform = conditional.transform(z)
     if form == "interpolated":
@@ -48,7 +48,7 @@ def test_jacobian_is_that_of_the_map(form):
 def test_gradient_of_the_whole_target():
     priors = {"x": sae.Prior("Cauchy", beta=1)}
     effects = [sae.Leroux(small_graph("islands")[0]), sae.IID(on="year", df=4)]
-    latent = model_with(effects, priors)._latent
+    latent = model_with(effects, priors).latent
     (target,) = targets(latent)
     program = Program([latent.theta, target.z], [target.log_density])
     point = np.random.default_rng(2).normal(0, 0.5, program.n_inputs)
@@ -79,7 +79,7 @@ def test_posterior_matches_quadrature():
 def test_a_large_map_gets_the_interpolated_form_first():
     effect = sae.BYM2(sae.neighbours.from_edges(lattice_edges(40)))
     data = lattice_counts(40)
-    latent = sae.GLMM("y ~ x", data, area="area", exposure="exposure", effects=effect)._latent
+    latent = sae.GLMM("y ~ x", data, area="area", exposure="exposure", effects=effect).latent
     assert [target.name for target in targets(latent)] == ["interpolated", "whitened"]
 
 
@@ -96,10 +96,10 @@ def test_the_pymc_graph_has_the_same_density(effect):
     if effect == "BYM2":
         priors["bym2_rho"] = sae.Prior("PC", upper=0.5, probability=0.3)
     model = model_with(effects, priors)
-    pymc, latent = model.to_pymc(), model._latent
+    pymc, latent = model.to_pymc(), model.latent
     assert pymc.named_vars_to_dims["y"] == ("observation",)
-    fields = latent.predictor.fields
-    names = ["beta", *(f.name for f in fields), *(p.name for p in latent.parameters)]
+    terms = latent.predictor.terms
+    names = ["beta", *(f.name for f in terms), *(p.name for p in latent.parameters)]
     outputs = [pymc.logp(jacobian=False), *pymc.replace_rvs_by_values([pymc[n] for n in names])]
     evaluate = pymc.compile_fn(outputs, inputs=pymc.value_vars, mode="FAST_COMPILE")
     shapes = {v.name: v.type.shape for v in pymc.value_vars}
@@ -122,7 +122,7 @@ def test_the_pymc_graph_has_the_same_density(effect):
     point |= {name: np.zeros(shapes[name]) for name in normals}
     units = [{name: e} for name in normals for e in np.eye(shapes[name][0])]
     root = np.column_stack([evaluate(point | unit)[2] for unit in units])
-    np.testing.assert_allclose(root @ root.T, fields[0].covariance(drawn), atol=1e-9)
+    np.testing.assert_allclose(root @ root.T, terms[0].covariance(drawn), atol=1e-9)
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_sae.census.predictor import Predictor, RandomEffect, Residuals
+from bayes_sae.census.predictor import CensusPredictor, RandomEffect, Residuals
 from bayes_sae.census.transforms import Log
 from bayes_sae.data.design import Design
 
@@ -31,7 +31,7 @@ def make_predictor(draws, *, units=None, effects=(), spread=0.0, **more):
     coefficients = np.random.default_rng(1).normal(
         [beta[name] for name in design.names], spread, (draws, 3)
     )
-    return Predictor(
+    return CensusPredictor(
         area="area",
         design=design,
         coefficients=coefficients,

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from bayes_sae.census.engine import census_draws
-from bayes_sae.census.predictor import Predictor, RandomEffect, Residuals
+from bayes_sae.census.predictor import CensusPredictor, RandomEffect, Residuals
 from bayes_sae.census.transforms import Log
 from bayes_sae.data.design import Design
 from bayes_sae.datasets.synthetic import synthetic_census
@@ -40,7 +40,7 @@ def test_the_true_model_is_calibrated_for_the_truth():
         RandomEffect(name=on, levels=data.survey[[on]][:0], draws=none, unseen_sd=sd)
         for on, sd in (("area", 0.12), ("cluster", 0.1))
     )
-    predictor = Predictor(
+    predictor = CensusPredictor(
         area="area",
         design=design,
         coefficients=np.tile(data.coefficients[design.names], (100, 1)),

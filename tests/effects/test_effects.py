@@ -106,36 +106,36 @@ DATA = DATA.merge(pd.DataFrame({"year": [2000, 2005, 2010]}), how="cross")
 @pytest.fixture(params=[(case, kind) for case in CASES for kind in EDGES], ids="-".join)
 def case(request):
     (make, values, covariance), (graph, w) = CASES[request.param[0]], small_graph(request.param[1])
-    latent = sae.GLMM("y ~ 1", DATA, area="area", effects=make(graph))._latent
-    (field,) = latent.predictor.fields
-    values = {f"{field.name}_{name}": value for name, value in values.items()}
+    latent = sae.GLMM("y ~ 1", DATA, area="area", effects=make(graph)).latent
+    (term,) = latent.predictor.terms
+    values = {f"{term.name}_{name}": value for name, value in values.items()}
     theta = np.array([p.free(np.array(values[p.name])) for p in latent.parameters])
-    return latent, field, values, theta, covariance(w)
+    return latent, term, values, theta, covariance(w)
 
 
 def test_covariance(case):
-    _, field, values, _, expected = case
-    np.testing.assert_allclose(field.covariance(values), expected, atol=1e-10)
+    _, term, values, _, expected = case
+    np.testing.assert_allclose(term.covariance(values), expected, atol=1e-10)
 
 
 def test_log_density(case):
     """Each component's density is that of its covariance, which sum to the textbook's."""
-    latent, field, values, theta, _ = case
+    latent, term, values, theta, _ = case
     rng = np.random.default_rng(1)
-    for (_, recorded), numeric in zip(latent.components, field.components(values), strict=True):
+    for (_, recorded), numeric in zip(latent.components, term.components(values), strict=True):
         normal = stats.multivariate_normal(cov=numeric.covariance(), allow_singular=True)
-        point = numeric.covariance() @ rng.normal(size=field.size)
-        x = variable(field.size)
+        point = numeric.covariance() @ rng.normal(size=term.size)
+        x = variable(term.size)
         found = Program([latent.theta, x], [recorded.log_density(x)])(theta, point)[0][0]
         assert found == pytest.approx(normal.logpdf(point), abs=1e-8)
 
 
 def test_random_draws(case):
     """Draws are linear in standard normals, so their covariance can be had exactly."""
-    latent, field, _, theta, expected = case
+    latent, term, _, theta, expected = case
     nothing, z = np.zeros(len(DATA)), variable(latent.size)
     effect = latent.outputs(Conditional.given(latent, nothing, nothing).transform(z)[0])
-    program = Program([latent.theta, z], [effect["effects", field.name]])
+    program = Program([latent.theta, z], [effect["effects", term.name]])
     root = np.column_stack([program(theta, unit)[0] for unit in np.eye(latent.size)])
     np.testing.assert_allclose(root @ root.T, expected, atol=2e-5 * expected.max())
     np.testing.assert_allclose(program(theta, np.zeros(latent.size))[0], 0, atol=1e-9)
@@ -179,8 +179,8 @@ def test_outcome_correlations_have_the_uniform_lkj_prior():
 
 def test_a_period_without_rows_keeps_its_place():
     data = pd.DataFrame({"area": 1, "year": [2000, 2002, 2006]})
-    (field,) = bind_effects(sae.AR1(on="year"), data, "area")
-    assert field.index(data).tolist() == [0, 1, 3]
+    (term,) = bind_effects(sae.AR1(on="year"), data, "area")
+    assert term.index(data).tolist() == [0, 1, 3]
 
 
 @pytest.mark.parametrize(

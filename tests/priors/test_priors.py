@@ -69,7 +69,7 @@ def test_a_prior_is_cut_off_at_the_parameters_limits():
 def test_pc_prior_of_the_mixing_weight_keeps_its_promise(probability):
     data, effect = pd.DataFrame({"area": range(1, 8), "y": 1}), sae.BYM2(small_graph("islands")[0])
     priors = {"bym2_rho": sae.Prior("PC", upper=0.5, probability=probability)}
-    rho = sae.GLMM("y ~ 1", data, area="area", effects=effect, priors=priors)._latent.parameters[1]
+    rho = sae.GLMM("y ~ 1", data, area="area", effects=effect, priors=priors).latent.parameters[1]
     assert mass_below(rho, 0.5) == pytest.approx(1 - probability, abs=1e-4)
     assert mass_below(rho, 1 - 1e-9) == pytest.approx(1, abs=1e-4)
     assert rho.quantile(np.array([1 - probability]))[0] == pytest.approx(0.5, abs=1e-4)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.bayes.laplace.grid import Grid, Point, explore
+from bayes_sae.bayes.laplace.grid import Grid, GridPoint, explore
 from bayes_sae.bayes.laplace.latent import Approximation, Expansions
 from bayes_sae.bayes.nuts import Run
 from bayes_sae.bayes.posterior import Posterior
@@ -36,7 +36,7 @@ def approximate(
 ) -> Run:
     """Independent draws, the figures that judge them, and any reasons to distrust them."""
     _require_supported(model)
-    width = model.n_free + len(model.predictor.names) + sum(f.size for f in model.predictor.fields)
+    width = model.n_free + len(model.predictor.names) + sum(f.size for f in model.predictor.terms)
     if draws is None:
         draws = int(np.clip(_KEPT // width // 500 * 500, 1000, 4000))
     elif not isinstance(draws, Integral) or draws < 10:
@@ -63,7 +63,7 @@ def _require_supported(model: LatentModel) -> None:
         refuse(f"the {name!r} family", f"It takes {listing(FAMILIES)}.")
     if isinstance(likelihood, CensoredCountLikelihood):
         refuse("censored counts", "It needs every count to be exact or missing.")
-    for effect in (field.effect for field in model.predictor.fields):
+    for effect in (term.effect for term in model.predictor.terms):
         if type(effect) not in EFFECTS:
             known = ", ".join(kind.__name__ for kind in EFFECTS)
             refuse(f"the {type(effect).__name__} effect", f"It takes {known}.")
@@ -84,7 +84,7 @@ def _require_supported(model: LatentModel) -> None:
 def _integrate(expansions: Expansions, advance: Callable[[float], None]) -> Grid:
     model, marginal = expansions.model, expansions.marginal
 
-    def evaluate(theta: np.ndarray, start: np.ndarray) -> Point | None:
+    def evaluate(theta: np.ndarray, start: np.ndarray) -> GridPoint | None:
         advance(1)
         mode = expansions.mode(theta, start)
         if mode is None:
@@ -92,7 +92,7 @@ def _integrate(expansions: Expansions, advance: Callable[[float], None]) -> Grid
         found = Approximation(expansions, theta, mode)
         correction = found.log_correction()
         height = found.log_laplace + correction
-        return Point(height, correction, mode) if np.isfinite(height) else None
+        return GridPoint(height, correction, mode) if np.isfinite(height) else None
 
     centre = maximise(marginal, model.n_free)
     root = spread_at(marginal, centre) if model.n_free else np.zeros((0, 0))
@@ -123,9 +123,9 @@ def _draw(
     """Factorise once at each point that has draws."""
     model, rng = expansions.model, np.random.default_rng(seed)
     chosen, thetas = grid.draw(rng, draws)
-    fields = list(zip(model.predictor.fields, model.loading.blocks, strict=True))
+    terms = list(zip(model.predictor.terms, model.loading.blocks, strict=True))
     coefficients = np.empty((draws, len(model.predictor.names)))
-    effects = {field.name: np.empty((draws, field.size)) for field, _ in fields}
+    effects = {term.name: np.empty((draws, term.size)) for term, _ in terms}
     batch = int(np.clip(_BATCH // max(model.size, len(model.offset)), 1, 64))
     spread = 0.0
     for point in np.unique(chosen):
@@ -135,8 +135,8 @@ def _draw(
         for rows in np.split(own, range(batch, len(own), batch)):
             x = found.draw(rng, len(rows))
             coefficients[rows] = model.coefficients(x)
-            for field, block in fields:
-                effects[field.name][rows] = block.total(x)
+            for term, block in terms:
+                effects[term.name][rows] = block.total(x)
             advance(len(rows))
     values = {}
     if model.n_free:

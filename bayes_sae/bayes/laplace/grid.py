@@ -14,7 +14,7 @@ _LEFT_OUT = 0.002
 _FURTHEST = 22.0
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     """A log density, the part of it that is a correction, and the latent mode."""
 
     height: float
@@ -35,7 +35,7 @@ class Grid:
     centre: np.ndarray
     axes: np.ndarray
     cells: np.ndarray
-    points: list[Point]
+    points: list[GridPoint]
     cut: np.ndarray
 
     @property
@@ -61,10 +61,10 @@ class Grid:
 
 
 def explore(
-    evaluate: Callable[[np.ndarray, np.ndarray], Point | None],
+    evaluate: Callable[[np.ndarray, np.ndarray], GridPoint | None],
     centre: np.ndarray,
     axes: np.ndarray,
-    first: Point,
+    first: GridPoint,
     most: int,
 ) -> Grid | None:
     """Add the neighbours of the highest point not yet grown from, until all such are low.
@@ -74,7 +74,7 @@ def explore(
     size = len(centre)
     depth = special.gammainccinv(max(size, 1) / 2, _LEFT_OUT) + 1.0
     origin, steps = (0,) * size, np.vstack([np.eye(size, dtype=int), -np.eye(size, dtype=int)])
-    found: dict[tuple[int, ...], Point | None] = {origin: first}
+    found: dict[tuple[int, ...], GridPoint | None] = {origin: first}
     queue, top, cut = [(-first.height, origin, first.mode)], first.height, set()
     while queue and -queue[0][0] > top - depth:
         _, cell, mode = heapq.heappop(queue)

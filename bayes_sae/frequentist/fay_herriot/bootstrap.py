@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_sae.errors import FitError
-from bayes_sae.frequentist.fay_herriot.solution import Solution
+from bayes_sae.frequentist.fay_herriot.solution import AreaSolution
 from bayes_sae.parallel import run_tasks
 
 
@@ -30,8 +30,8 @@ class _Replicate:
     sampled: np.ndarray
     effect_root: np.ndarray
     sampling_root: np.ndarray
-    refit: Callable[[np.ndarray], Solution]
-    error: Callable[[Solution, np.ndarray], np.ndarray]
+    refit: Callable[[np.ndarray], AreaSolution]
+    error: Callable[[AreaSolution, np.ndarray], np.ndarray]
 
     def __call__(self, seed: np.random.SeedSequence) -> np.ndarray | None:
         random = np.random.default_rng(seed)
@@ -50,8 +50,8 @@ def bootstrap_errors(
     effect_covariance: np.ndarray,
     sampling_covariance: np.ndarray,
     *,
-    refit: Callable[[np.ndarray], Solution],
-    error: Callable[[Solution, np.ndarray], np.ndarray],
+    refit: Callable[[np.ndarray], AreaSolution],
+    error: Callable[[AreaSolution, np.ndarray], np.ndarray],
     replicates: int,
     seed: int,
     scheduler: Any = None,

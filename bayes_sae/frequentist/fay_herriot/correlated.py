@@ -9,7 +9,11 @@ from scipy.optimize import minimize
 
 from bayes_sae.errors import FitError, LimitError, choose
 from bayes_sae.frequentist.fay_herriot.covariance import Covariance, Surface, scale, shape
-from bayes_sae.frequentist.fay_herriot.solution import Solution, orthonormal_basis, require_freedom
+from bayes_sae.frequentist.fay_herriot.solution import (
+    AreaSolution,
+    orthonormal_basis,
+    require_freedom,
+)
 
 MOST_ROWS = 2_500
 # Whether the likelihood is restricted, and whether it is multiplied by each variance.
@@ -184,7 +188,7 @@ def fit_correlated(
     shapes: Mapping[str, tuple[float, float]],
     method: str = "reml",
     second_order: bool = True,
-) -> Solution:
+) -> AreaSolution:
     """The EBLUP Xβ + GV⁻¹(y − Xβ), with MSE g₁ + g₂ + 2g₃ − g₄ (Singh, Shukla and Kundu 2005).
 
     ``covariance`` gives G, for all rows, from a dict of hyperparameters. ``scales`` names those
@@ -223,7 +227,7 @@ def fit_correlated(
     values = surface.values(point) | dict.fromkeys(names[is_scale & ~inside], 0.0)
     errors = np.sqrt(np.diag(spread)) * [c.slope(point[k]) for k, c in enumerate(coordinates)]
     errors[~(inside & identified)] = np.nan
-    return Solution(
+    return AreaSolution(
         coefficients=back @ fit.coefficients,
         coefficient_covariance=back @ fit.covariance @ back.T,
         hyperparameters=values,

@@ -7,10 +7,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from bayes_sae.errors import choose
-from bayes_sae.frequentist.fay_herriot.solution import Solution, orthonormal_basis, require_freedom
+from bayes_sae.frequentist.fay_herriot.solution import (
+    AreaSolution,
+    orthonormal_basis,
+    require_freedom,
+)
 
 
-class _Regression:
+class _WeightedRegression:
     """Weighted least squares at one value of the area variance."""
 
     def __init__(self, y: np.ndarray, x: np.ndarray, sampling: np.ndarray, variance: float) -> None:
@@ -44,23 +48,23 @@ class _Regression:
 class _Method:
     """An estimating equation, what ranks its roots, and the variance and bias of its root."""
 
-    equation: Callable[[_Regression], float]
-    objective: Callable[[_Regression], float]
-    variance: Callable[[_Regression], float] = lambda r: 1 / r.information
-    bias: Callable[[_Regression], float] = lambda r: 0.0
+    equation: Callable[[_WeightedRegression], float]
+    objective: Callable[[_WeightedRegression], float]
+    variance: Callable[[_WeightedRegression], float] = lambda r: 1 / r.information
+    bias: Callable[[_WeightedRegression], float] = lambda r: 0.0
     spare_rows: int = 1
 
 
-def _moments_bias(r: _Regression) -> float:
+def _moments_bias(r: _WeightedRegression) -> float:
     total = float(r.weights.sum())
     return 2 * (2 * len(r.weights) * r.information - total**2) / total**3
 
 
 METHODS = {
-    "reml": _Method(_Regression.restricted_score, _Regression.restricted),
+    "reml": _Method(_WeightedRegression.restricted_score, _WeightedRegression.restricted),
     "ml": _Method(
-        _Regression.score,
-        _Regression.likelihood,
+        _WeightedRegression.score,
+        _WeightedRegression.likelihood,
         bias=lambda r: -r.leverage() / (2 * r.information),
     ),
     "moments": _Method(
@@ -78,11 +82,13 @@ METHODS = {
 }
 
 
-def _solve(y: np.ndarray, x: np.ndarray, sampling: np.ndarray, rule: _Method) -> _Regression:
+def _solve(
+    y: np.ndarray, x: np.ndarray, sampling: np.ndarray, rule: _Method
+) -> _WeightedRegression:
     """The best of all local solutions, as unequal sampling variances can give several."""
 
     def equation(variance: float) -> float:
-        return rule.equation(_Regression(y, x, sampling, variance))
+        return rule.equation(_WeightedRegression(y, x, sampling, variance))
 
     top = float(np.sum((y - x @ (x.T @ y)) ** 2) + sampling.max())
     while equation(top) > 0:
@@ -93,7 +99,7 @@ def _solve(y: np.ndarray, x: np.ndarray, sampling: np.ndarray, rule: _Method) ->
     roots = [] if rising[0] else [0.0]
     for k in np.flatnonzero(rising[:-1] & ~rising[1:]):
         roots.append(brentq(equation, grid[k], grid[k + 1], xtol=1e-13 * grid[k + 1]))
-    return max((_Regression(y, x, sampling, root) for root in roots), key=rule.objective)
+    return max((_WeightedRegression(y, x, sampling, root) for root in roots), key=rule.objective)
 
 
 def fit_independent(
@@ -103,7 +109,7 @@ def fit_independent(
     *,
     method: str = "reml",
     name: str = "iid_sigma",
-) -> Solution:
+) -> AreaSolution:
     """The EBLUP γy + (1 − γ)x'β, with MSE g₁ + g₂ + 2g₃ − (1 − γ)²·bias(σ̂²).
 
     The MSE is that of Prasad and Rao (1990), as extended to REML and ML by Datta and Lahiri (2000)
@@ -124,7 +130,7 @@ def fit_independent(
     g3 = shrinkage**2 * weights * rule.variance(fit)
     corrected = g1 + g3 - shrinkage**2 * rule.bias(fit)
     sigma = float(np.sqrt(fit.variance))
-    return Solution(
+    return AreaSolution(
         coefficients=back @ fit.coefficients,
         coefficient_covariance=back @ fit.covariance @ back.T,
         hyperparameters={name: sigma},

@@ -8,7 +8,7 @@ from bayes_sae.errors import DataError, plural
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
+class AreaSolution:
     """Estimated parameters, and predictions for every row on the scale of the model.
 
     Attributes

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_sae.errors import DataError, FitError
-from bayes_sae.frequentist.nested_error.sample import Grouping, Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Grouping, Sample, UnitSolution
 from bayes_sae.frequentist.nested_error.weighted import solve_equations
 
 
@@ -30,7 +30,7 @@ class VarianceModel:
 
 def ell(
     sample: Sample, y: np.ndarray, variance_matrix: np.ndarray | None = None
-) -> tuple[Solution, VarianceModel | None]:
+) -> tuple[UnitSolution, VarianceModel | None]:
     """Weighted GLS, β = (X'WV⁻¹X)⁻¹X'WV⁻¹y, with V from weighted least-squares residuals.
 
     With D = (X'WV⁻¹X)⁻¹, the published covariance D M D is asymmetric when weights vary within a
@@ -47,7 +47,7 @@ def ell(
     shrunk = groups.sum(weighted) * (variances[0] / (1 + variances[0] * groups.totals))[:, None]
     instruments = (weighted - shrunk[sample.inner]) / unit[:, None]
     coefficients, covariance = solve_equations(sample, instruments, y, variances, unit)
-    return Solution(
+    return UnitSolution(
         coefficients=coefficients,
         covariance=covariance,
         variances=variances,
@@ -55,12 +55,12 @@ def ell(
     ), model
 
 
-def survey_regression(sample: Sample, y: np.ndarray) -> Solution:
+def survey_regression(sample: Sample, y: np.ndarray) -> UnitSolution:
     """Weighted least squares with the cluster sandwich covariance, and ELL's variances."""
     coefficients, residuals, inverse = _least_squares(sample, y)
     influence = sample.weighted_clusters.sum(sample.basis * residuals[:, None]) @ inverse.T
     variances, spread = _components(sample, residuals)
-    return Solution(
+    return UnitSolution(
         coefficients=coefficients,
         covariance=influence.T @ influence * len(influence) / (len(influence) - 1),
         variances=variances,

@@ -4,10 +4,10 @@ import numpy as np
 
 from bayes_sae.errors import DataError
 from bayes_sae.frequentist.nested_error.likelihood import Profile
-from bayes_sae.frequentist.nested_error.sample import Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
 
 
-def henderson(sample: Sample, y: np.ndarray) -> Solution:
+def henderson(sample: Sample, y: np.ndarray) -> UnitSolution:
     """Fitting-of-constants variances, cut off at zero, then generalised least squares."""
     profile = Profile(sample, y, restricted=True)
     squares, expectations = moment_equations(sample, profile.within, profile.means)
@@ -16,7 +16,7 @@ def henderson(sample: Sample, y: np.ndarray) -> Solution:
     solve[free] = np.linalg.inv(expectations[free])
     variances = np.maximum(solve @ squares, 0)
     point = profile.at(*variances[:2] / variances[2])
-    return Solution(
+    return UnitSolution(
         coefficients=point.coefficients,
         covariance=point.covariance * variances[2],
         variances=variances,

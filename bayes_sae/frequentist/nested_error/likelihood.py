@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_sae.frequentist.nested_error.sample import Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
 
 # The search runs over log(1 + ratio × typical group size), which is near quadratic and keeps zero.
 _GRID = (0.3, 1.5, 4.0, 8.0)
@@ -67,7 +67,7 @@ class Profile:
         return Point(deviance, gradient, back @ (self.start + step), covariance, variance, leverage)
 
 
-def maximum_likelihood(sample: Sample, y: np.ndarray, *, restricted: bool = True) -> Solution:
+def maximum_likelihood(sample: Sample, y: np.ndarray, *, restricted: bool = True) -> UnitSolution:
     """Maximise the (restricted) likelihood over variances that may be zero."""
     from scipy.optimize import minimize
 
@@ -99,7 +99,7 @@ def maximum_likelihood(sample: Sample, y: np.ndarray, *, restricted: bool = True
     if not restricted:
         spent[: len(groups)] = point.leverage
         spent[2] = sample.p - ratios @ spent[:2]
-    return Solution(
+    return UnitSolution(
         coefficients=point.coefficients,
         covariance=point.covariance * point.residual_variance,
         variances=variances,

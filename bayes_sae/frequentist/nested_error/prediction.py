@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_sae.frequentist.nested_error.sample import Grouping, Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Grouping, Sample, UnitSolution
 
 
 class Shrinkage:
@@ -40,7 +40,7 @@ class Shrinkage:
         return gamma * sums + self.weights[:, None] * pooled
 
 
-def shrink(sample: Sample, solution: Solution, y: np.ndarray) -> tuple[Shrinkage, np.ndarray]:
+def shrink(sample: Sample, solution: UnitSolution, y: np.ndarray) -> tuple[Shrinkage, np.ndarray]:
     """A fit's shrinkage, and the mean residuals to which it applies."""
     groups, delta = sample.mixing(solution.weighted)
     means = groups.mean(y - sample.matrix @ solution.coefficients)
@@ -88,14 +88,14 @@ class AreaMeans:
     def _share(self, values: np.ndarray) -> np.ndarray:
         return (self.population.take(self.units.sum(values)).T / self.population.size).T
 
-    def predict(self, solution: Solution, y: np.ndarray) -> np.ndarray:
+    def predict(self, solution: UnitSolution, y: np.ndarray) -> np.ndarray:
         """The EBLUP of each area's mean."""
         shrinkage, means = shrink(self.sample, solution, y)
         effects = self.population.take(shrinkage.outer(means))
         return self._share(y) + self.covariates @ solution.coefficients + self.rest * effects
 
     def simulate(
-        self, solution: Solution, rng: np.random.Generator
+        self, solution: UnitSolution, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """A sample's response and its population's true means, drawn from the fitted model."""
         y, outer, _ = self.sample.simulate(solution, rng)
@@ -105,7 +105,7 @@ class AreaMeans:
         truth = self._share(y) + self.covariates @ solution.coefficients + self.rest * effects
         return y, truth + np.sqrt(solution.variances[2] * self.noise) * noise
 
-    def mse(self, solution: Solution) -> np.ndarray:
+    def mse(self, solution: UnitSolution) -> np.ndarray:
         """g₁ + g₂ + 2g₃ (Prasad and Rao 1990), with the bias term of Datta and Lahiri (2000)."""
         sample, take, areas = self.sample, self.population.take, self.sample.areas
         groups, delta = sample.mixing(solution.weighted)

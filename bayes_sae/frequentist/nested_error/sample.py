@@ -31,7 +31,7 @@ class Grouping:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Solution:
+class UnitSolution:
     """Estimates of the model y = xβ + u + v + k·e.
 
     Attributes
@@ -149,7 +149,7 @@ class Sample:
         return start, within, np.column_stack([self.means, means])
 
     def simulate(
-        self, solution: Solution, rng: np.random.Generator
+        self, solution: UnitSolution, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A response drawn from the fitted model, with its outer and inner effects."""
         sizes = (len(self.areas), len(self.clusters), self.n)

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_sae.frequentist.nested_error.henderson import henderson
 from bayes_sae.frequentist.nested_error.prediction import Shrinkage
-from bayes_sae.frequentist.nested_error.sample import Grouping, Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Grouping, Sample, UnitSolution
 
 
 def solve_equations(
@@ -26,12 +26,12 @@ def solve_equations(
     return inverse @ (instruments.T @ y), (covariance + covariance.T) / 2
 
 
-def pseudo_eblup(sample: Sample, y: np.ndarray) -> Solution:
+def pseudo_eblup(sample: Sample, y: np.ndarray) -> UnitSolution:
     """You and Rao (2002): Henderson's variances, and β from survey-weighted equations."""
     return _weighted_coefficients(sample, y, henderson(sample, y))
 
 
-def _weighted_coefficients(sample: Sample, y: np.ndarray, solution: Solution) -> Solution:
+def _weighted_coefficients(sample: Sample, y: np.ndarray, solution: UnitSolution) -> UnitSolution:
     """Solve Σ w x (y − xβ − û(β))/k² = 0, where û is the weighted predictor of the effects."""
     variances = solution.variances
     groups, delta = sample.mixing(True)
@@ -44,7 +44,7 @@ def _weighted_coefficients(sample: Sample, y: np.ndarray, solution: Solution) ->
     return replace(solution, coefficients=coefficients, covariance=covariance, weighted=True)
 
 
-def iwee(sample: Sample, y: np.ndarray) -> Solution:
+def iwee(sample: Sample, y: np.ndarray) -> UnitSolution:
     """You, Rao and Kovačević (2003), one-fold: β and both variances from weighted equations.
 
     Their update of σᵤ² is an EM step, which crawls near zero. Its fixed point solves

@@ -45,7 +45,7 @@ class Problem:
         return np.isnan(self.response)
 
 
-class Profile:
+class SpatialProfile:
     """The best β, σ and missing responses for one value of ρ."""
 
     def __init__(self, problem: Problem, rho: float) -> None:
@@ -99,7 +99,7 @@ class Profile:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class SpatialSolution:
     """The estimates of (β, ρ, σ) in one vector, and their covariance."""
 
     values: np.ndarray
@@ -109,7 +109,7 @@ class Solution:
     bounds: tuple[float, float] | None
 
 
-def least_squares(problem: Problem) -> Solution:
+def least_squares(problem: Problem) -> SpatialSolution:
     """Ordinary least squares, with the usual unbiased estimate of σ²."""
     best = _start(problem)
     inflation = best.size / (best.size - len(best.beta))
@@ -117,16 +117,16 @@ def least_squares(problem: Problem) -> Solution:
     covariance[-1, -1] *= inflation
     value = -best.size / 2 * (np.log(2 * np.pi * best.sigma**2) + 1)
     values = np.r_[best.beta, 0, best.sigma * np.sqrt(inflation)]
-    return Solution(values, covariance, float(value), best.residuals, None)
+    return SpatialSolution(values, covariance, float(value), best.residuals, None)
 
 
-def maximum_likelihood(problem: Problem, bounds: tuple[float, float]) -> Solution:
+def maximum_likelihood(problem: Problem, bounds: tuple[float, float]) -> SpatialSolution:
     """The highest peak of the likelihood within the bounds of ρ, or else the better end."""
     _start(problem)
 
     @cache
     def height(rho: float) -> tuple[float, float]:
-        return Profile(problem, rho).log_likelihood()
+        return SpatialProfile(problem, rho).log_likelihood()
 
     width = bounds[1] - bounds[0]
     grid = (bounds[0] + width * _GRID).tolist()
@@ -136,12 +136,12 @@ def maximum_likelihood(problem: Problem, bounds: tuple[float, float]) -> Solutio
         if height(left)[1] > 0 >= height(right)[1]
     ]
     rho = max([*peaks, grid[0], grid[-1]], key=lambda rho: height(rho)[0])
-    best = Profile(problem, rho)
+    best = SpatialProfile(problem, rho)
     measure = _observed_information if problem.missing.any() else _expected_information
     information, slopes = measure(best, bounds)
     # At an end the estimate is no root of the score, so the usual theory gives no variance.
     variance = 1 / information if rho in peaks and information > 0 else np.nan
-    return Solution(
+    return SpatialSolution(
         np.r_[best.beta, rho, best.sigma],
         best.covariance() + variance * np.outer(slopes, slopes),
         float(height(rho)[0]),
@@ -156,8 +156,8 @@ def derivative(function: Callable[[float], Any], rho: float, bounds: tuple[float
     return (function(rho + step) - function(rho - step)) / (2 * step)
 
 
-def _start(problem: Problem) -> Profile:
-    start = Profile(problem, 0.0)
+def _start(problem: Problem) -> SpatialProfile:
+    start = SpatialProfile(problem, 0.0)
     if start.sigma <= 1e-12 * np.nanmax(np.abs(problem.response)):
         raise DataError(
             "The formula reproduces the response exactly, so there is no error to model. Check "
@@ -166,7 +166,9 @@ def _start(problem: Problem) -> Profile:
     return start
 
 
-def _expected_information(best: Profile, bounds: tuple[float, float]) -> tuple[float, np.ndarray]:
+def _expected_information(
+    best: SpatialProfile, bounds: tuple[float, float]
+) -> tuple[float, np.ndarray]:
     """Fisher's information on ρ net of β and σ (Ord 1975), and how all estimates move with ρ."""
     weights, rho = best.problem.weights, best.rho
     mean = factorise(best.filter).solve(best.design @ best.beta)
@@ -182,11 +184,13 @@ def _expected_information(best: Profile, bounds: tuple[float, float]) -> tuple[f
     return information, np.r_[-explained, 1, -best.sigma * first / best.size]
 
 
-def _observed_information(best: Profile, bounds: tuple[float, float]) -> tuple[float, np.ndarray]:
+def _observed_information(
+    best: SpatialProfile, bounds: tuple[float, float]
+) -> tuple[float, np.ndarray]:
     """The same from the profile's curvature, which stays sparse when responses are missing."""
 
     def state(rho: float) -> np.ndarray:
-        profile = Profile(best.problem, rho)
+        profile = SpatialProfile(best.problem, rho)
         return np.r_[profile.log_likelihood()[1], profile.beta, rho, profile.sigma]
 
     change = derivative(state, best.rho, bounds)

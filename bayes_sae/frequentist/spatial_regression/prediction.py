@@ -14,15 +14,15 @@ from bayes_sae.frequentist.spatial_regression.filter import (
 )
 from bayes_sae.frequentist.spatial_regression.likelihood import (
     Problem,
-    Profile,
-    Solution,
+    SpatialProfile,
+    SpatialSolution,
     derivative,
 )
 
 IMPACTS = ("direct", "indirect", "total")
 
 
-def predict(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+def predict(problem: Problem, solution: SpatialSolution) -> tuple[np.ndarray, np.ndarray]:
     """Each area's mean given the responses of all other areas, and its root mean squared error."""
     beta, rho, sigma = solution.values[:-2], solution.values[-2], solution.values[-1]
     mean, variance = _conditional(problem, beta, rho)
@@ -48,7 +48,7 @@ def multipliers(weights: sparse.csr_array, rho: float) -> np.ndarray:
 
 
 def impacts(
-    weights: sparse.csr_array, solution: Solution, *, spills: bool
+    weights: sparse.csr_array, solution: SpatialSolution, *, spills: bool
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The average direct, indirect and total impact of each coefficient, with standard errors."""
     beta, rho = solution.values[:-2], solution.values[-2]
@@ -66,7 +66,7 @@ def impacts(
 
 def _conditional(problem: Problem, beta: np.ndarray, rho: float) -> tuple[np.ndarray, np.ndarray]:
     """The conditional means, and their errors' variances for σ = 1, known ρ and estimated β."""
-    profile, missing = Profile(problem, rho), problem.missing
+    profile, missing = SpatialProfile(problem, rho), problem.missing
     matrix, seen = profile.filter[:, ~missing], ~missing
     variance, gradient = np.empty(len(missing)), np.empty(problem.covariates.shape)
     precision = (matrix * matrix).sum(axis=0)

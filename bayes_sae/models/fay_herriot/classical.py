@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sae.effects import IID, Field
+from bayes_sae.effects import IID, Term
 from bayes_sae.errors import SpecificationError, choose, listing, plural
 from bayes_sae.estimates import Estimates, check_size
 from bayes_sae.frequentist.fay_herriot import correlated
 from bayes_sae.frequentist.fay_herriot.bootstrap import bootstrap_errors
 from bayes_sae.frequentist.fay_herriot.independent import fit_independent
-from bayes_sae.frequentist.fay_herriot.solution import Solution
+from bayes_sae.frequentist.fay_herriot.solution import AreaSolution
 from bayes_sae.models.base import Fit
 from bayes_sae.models.diagnostics import Diagnostics
-from bayes_sae.models.fay_herriot.transforms import Transform
+from bayes_sae.models.fay_herriot.transforms import DirectTransform
 
 if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.model import FayHerriot
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 class ClassicalFayHerriotFit(Fit["FayHerriot"]):
     """A Fay–Herriot model fitted by likelihood or by moments."""
 
-    solution: Solution
+    solution: AreaSolution
     bootstrap_errors: np.ndarray | None = None
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
@@ -38,9 +38,9 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
             raise SpecificationError(f"level must lie between 0 and 1, not {level!r}.")
         found, z = self.solution, special.ndtri([(1 - level) / 2, (1 + level) / 2])
         errors = np.sqrt(np.diag(found.coefficient_covariance))
-        names = list(self.model._seen.design.names)
+        names = list(self.model.seen.design.names)
         rows = [[b, se, *(b + z * se)] for b, se in zip(found.coefficients, errors, strict=True)]
-        for parameter in (p for field in self.model._fields for p in field.parameters):
+        for parameter in (p for term in self.model.terms for p in term.parameters):
             value = found.hyperparameters[parameter.name]
             se = found.hyperparameter_se[parameter.name]
             limits = np.clip(value + z * se, parameter.lower, parameter.upper)
@@ -53,7 +53,7 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
 
     def estimates(self) -> Estimates:
         """The EBLUP and its root MSE, with ``gamma``, the weight of an area's direct estimate."""
-        seen, found, (name,) = self.model._seen, self.solution, self.model._each
+        seen, found, (name,) = self.model.seen, self.solution, self.model.outcomes
         if self.bootstrap_errors is None:
             mse, errors = seen.transform.moments(found.mean, found.mse)[1], None
         else:
@@ -70,7 +70,7 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
 
     def criteria(self) -> pd.Series:
         """AIC and BIC from the ordinary likelihood of the untransformed direct estimates."""
-        seen, found = self.model._seen, self.solution
+        seen, found = self.model.seen, self.solution
         value = found.log_likelihood + seen.log_jacobian
         count = len(found.coefficients) + len(found.hyperparameters)
         aic, bic = count * np.array([2, np.log(seen.sampled.sum())]) - 2 * value
@@ -81,7 +81,7 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
 
         Both are on the scale of the model, for the rows that have a direct estimate.
         """
-        seen, found = self.model._seen, self.solution
+        seen, found = self.model.seen, self.solution
         regression = seen.design.matrix @ found.coefficients
         levels = {
             "observation": (seen.response, found.mean, seen.sampling_variance),
@@ -94,41 +94,41 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
         return table[seen.sampled].reset_index(drop=True)
 
 
-def _predict(transform: Transform, solution: Solution) -> np.ndarray:
+def _predict(transform: DirectTransform, solution: AreaSolution) -> np.ndarray:
     return transform.moments(solution.mean, solution.conditional_variance)[0]
 
 
-def _error(transform: Transform, solution: Solution, truth: np.ndarray) -> np.ndarray:
+def _error(transform: DirectTransform, solution: AreaSolution, truth: np.ndarray) -> np.ndarray:
     return _predict(transform, solution) - transform.inverse(truth)
 
 
 def _covariance(
-    fields: list[Field], indices: list[np.ndarray], values: Mapping[str, float]
+    terms: list[Term], indices: list[np.ndarray], values: Mapping[str, float]
 ) -> np.ndarray:
     """The covariance of the summed effects of all rows."""
     arrays = {name: np.array([value]) for name, value in values.items()}
-    pairs = zip(fields, indices, strict=True)
-    return np.sum([field.covariance(arrays)[np.ix_(at, at)] for field, at in pairs], axis=0)
+    pairs = zip(terms, indices, strict=True)
+    return np.sum([term.covariance(arrays)[np.ix_(at, at)] for term, at in pairs], axis=0)
 
 
 @dataclass(frozen=True)
 class _Solver:
     """Fits any response. Covariances are vectors where they are diagonal."""
 
-    fit: Callable[[np.ndarray], Solution]
-    refit: Callable[[np.ndarray], Solution]
+    fit: Callable[[np.ndarray], AreaSolution]
+    refit: Callable[[np.ndarray], AreaSolution]
     sampling: np.ndarray
-    effects: Callable[[Solution], np.ndarray]
+    effects: Callable[[AreaSolution], np.ndarray]
 
 
 def _solver(model: "FayHerriot", method: str) -> _Solver:
-    seen, fields = model._seen, model._fields
-    parameters = [p for field in fields for p in field.parameters]
-    if heavy := [f.effect for f in fields if any(p.size > 1 for p in f.parameters)]:
+    seen, terms = model.seen, model.terms
+    parameters = [p for term in terms for p in term.parameters]
+    if heavy := [f.effect for f in terms if any(p.size > 1 for p in f.parameters)]:
         raise SpecificationError(f"method={method!r} needs normal effects, not {listing(heavy)}.")
     shared: dict[str, Any] = {"matrix": seen.design.matrix, "method": method}
     rows = len(seen.response)
-    one_each = len(fields) == 1 and isinstance(fields[0].effect, IID) and fields[0].size == rows
+    one_each = len(terms) == 1 and isinstance(terms[0].effect, IID) and terms[0].size == rows
     if one_each and seen.sampling_covariance is None:
         sampling = seen.sampling_variance
         fit = partial(
@@ -141,10 +141,10 @@ def _solver(model: "FayHerriot", method: str) -> _Solver:
             f"method={method!r} needs one independent effect for each row, and independent "
             f"sampling errors. Choose from {listing(correlated.METHODS)}."
         )
-    correlated.require_small(max(rows, *(field.size for field in fields)))
+    correlated.require_small(max(rows, *(term.size for term in terms)))
     matrix = seen.sampling_covariance
     matrix = np.diag(np.nan_to_num(seen.sampling_variance)) if matrix is None else matrix
-    covariance = partial(_covariance, fields, [field.index(model.data) for field in fields])
+    covariance = partial(_covariance, terms, [term.index(model.data) for term in terms])
     fit = partial(
         correlated.fit_correlated,
         sampling_covariance=matrix,
@@ -157,7 +157,7 @@ def _solver(model: "FayHerriot", method: str) -> _Solver:
     return _Solver(fit, refit, matrix, lambda found: covariance(found.hyperparameters))
 
 
-def _problems(found: Solution, analytic: bool) -> list[str]:
+def _problems(found: AreaSolution, analytic: bool) -> list[str]:
     problems = []
     if not found.converged:
         problems.append("The likelihood was not maximised. Try fewer effects.")
@@ -195,7 +195,7 @@ def fit_classical(
     progress: bool | None = None,
 ) -> ClassicalFayHerriotFit:
     """Estimate the parameters, and bootstrap the MSE if asked."""
-    if features := model._bayesian_only:
+    if features := model.bayesian_only:
         raise SpecificationError(
             f"method={method!r} cannot fit a model with {' and '.join(features)}. Use "
             "method='nuts', or leave that out for a classical cross-check."
@@ -208,7 +208,7 @@ def fit_classical(
         raise SpecificationError(
             f"replicates must be a whole number from 2 up, not {replicates!r}."
         )
-    seen, solver = model._seen, _solver(model, method)
+    seen, solver = model.seen, _solver(model, method)
     found = solver.fit(seen.response)
     problems, errors = _problems(found, analytic), None
     figures = {"boundary": bool(found.zero_scales or found.on_bounds), "mse": mse}

@@ -19,8 +19,8 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
     """A `FayHerriot` model with posterior draws."""
 
     @property
-    def _likelihood(self) -> "DirectLikelihood":
-        return self.model._latent.likelihood
+    def likelihood(self) -> "DirectLikelihood":
+        return self.model.latent.likelihood
 
     def estimates(self) -> Estimates:
         """Posterior means and SDs on the scale of the direct estimates.
@@ -29,10 +29,10 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
         each direct estimate, after any transform. With several responses, ``n`` is the largest of
         theirs, and ``observed`` says which have a direct estimate.
         """
-        model, likelihood = self.model, self._likelihood
-        keys, each = model._seen.keys, model._each
+        model, likelihood = self.model, self.likelihood
+        keys, each = model.seen.keys, model.outcomes
         check_size(self.posterior.n_draws, len(keys), len(each))
-        truth = likelihood.transform.inverse(likelihood.mean(self.posterior.eta(model._latent)))
+        truth = likelihood.transform.inverse(likelihood.mean(self.posterior.eta(model.latent)))
         extra: dict[str, object] = {}
         if likelihood.estimated is not None:
             extra["sampling_se"] = moderated = np.full(len(keys), np.nan)
@@ -49,11 +49,11 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
         )
 
     def _observation_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        likelihood, posterior = self._likelihood, self.posterior
-        fitted = likelihood.mean(posterior.eta(self.model._latent, likelihood.rows)).mean(axis=0)
+        likelihood, posterior = self.likelihood, self.posterior
+        fitted = likelihood.mean(posterior.eta(self.model.latent, likelihood.rows)).mean(axis=0)
         spread = np.atleast_2d(likelihood.error_scale(posterior.values)).mean(axis=0)
         return fitted, likelihood.response - fitted, spread
 
     def _keys(self) -> pd.DataFrame:
         model = self.model
-        return pd.DataFrame(model._observations()[[model.area, *model.by, *model._outcome_keys]])
+        return pd.DataFrame(model.observations()[[model.area, *model.by, *model.outcome_keys]])

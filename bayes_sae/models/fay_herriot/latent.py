@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.latent.predictor import Outcome, Predictor
 from bayes_sae.models.fay_herriot.likelihood import DirectLikelihood
-from bayes_sae.models.fay_herriot.responses import correlated_fields
+from bayes_sae.models.fay_herriot.responses import correlated_terms
 from bayes_sae.models.fay_herriot.variances import EstimatedVariances
 
 if TYPE_CHECKING:
@@ -17,43 +17,43 @@ if TYPE_CHECKING:
 
 def build_latent(model: "FayHerriot") -> LatentModel:
     """Each response has its own coefficients, and default priors on its own scale."""
-    likelihood, design, size = _likelihood(model), model._seen.design, len(model.data)
+    likelihood, design, size = _likelihood(model), model.seen.design, len(model.data)
     guess, precision = likelihood.rough()
     outcomes, width = {}, len(design.names)
-    for k, name in enumerate(model._each):
+    for k, name in enumerate(model.outcomes):
         own = likelihood.rows // size == k
         scale = np.sqrt(max(guess[own].var(), np.median(1 / precision[own])))
         outcomes[name] = Outcome(
             likelihood.rows[own], k * width, design.names, guess[own].mean(), scale
         )
     first, *others = outcomes.values()
-    matrix, names, fields = design.matrix, design.names, model._fields
+    matrix, names, terms = design.matrix, design.names, model.terms
     if others:
         matrix = linalg.block_diag(*[matrix] * len(outcomes))
-        names = [f"{term}[{name}]" for name in outcomes for term in names]
+        names = [f"{column}[{name}]" for name in outcomes for column in names]
         scales = {name: outcome.scale for name, outcome in outcomes.items()}
-        fields = correlated_fields(model.effects, model._rows, model.area, scales)
-    indices = [field.index(model._rows) for field in fields]
+        terms = correlated_terms(model.effects, model.rows, model.area, scales)
+    indices = [term.index(model.rows) for term in terms]
     predictor = Predictor(
-        matrix, names, fields, indices, first.centre, first.scale, (first, *others)
+        matrix, names, terms, indices, first.centre, first.scale, (first, *others)
     )
     return LatentModel(predictor, likelihood, model.priors)
 
 
 def _likelihood(model: "FayHerriot") -> DirectLikelihood:
-    direct = np.concatenate([seen.direct for seen in model._each.values()])
+    direct = np.concatenate([seen.direct for seen in model.outcomes.values()])
     rows, estimated = np.flatnonzero(~np.isnan(direct)), None
-    variances = np.concatenate([seen.sampling_variance for seen in model._each.values()])[rows]
+    variances = np.concatenate([seen.sampling_variance for seen in model.outcomes.values()])[rows]
     if model.sampling_variance != "known":
-        estimated = EstimatedVariances(model.sampling_variance, model._seen, model.data, model.area)
-    matrix = model._joint_covariance
-    matrix = model._seen.sampling_covariance if matrix is None else matrix
+        estimated = EstimatedVariances(model.sampling_variance, model.seen, model.data, model.area)
+    matrix = model.joint_covariance
+    matrix = model.seen.sampling_covariance if matrix is None else matrix
     return DirectLikelihood(
         rows=rows,
         observed=direct[rows],
         variances=variances if estimated is None else estimated.rough,
         covariance=None if matrix is None else sparse.csr_array(matrix)[rows][:, rows],
-        transform=model._seen.transform,
-        link=model._link,
+        transform=model.seen.transform,
+        link=model.link_function,
         estimated=estimated,
     )

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from bayes_sae.latent.likelihood import Gaussian, Likelihood
-from bayes_sae.models.fay_herriot.transforms import IDENTITY, Transform
+from bayes_sae.models.fay_herriot.transforms import IDENTITY, DirectTransform
 from bayes_sae.models.fay_herriot.variances import EstimatedVariances
 from bayes_sae.numerics.expression import Value
 from bayes_sae.priors import Values
@@ -27,8 +27,8 @@ class DirectLikelihood(Likelihood):
     observed: np.ndarray
     variances: np.ndarray
     covariance: sparse.csr_array | None
-    transform: Transform
-    link: Transform
+    transform: DirectTransform
+    link: DirectTransform
     estimated: EstimatedVariances | None
 
     def __post_init__(self) -> None:

@@ -115,7 +115,7 @@ class FayHerriot(BayesianModel):
         names, read = _formula_columns(formula)
         several = len(names) > 1
         curve = IDENTITY if transform is None else choose(TRANSFORMS, transform, "transform")
-        self._link = IDENTITY if link is None else choose(LINKS, link, "link")
+        self.link_function = IDENTITY if link is None else choose(LINKS, link, "link")
         if not is_formula(sampling_variance):
             choose(dict.fromkeys([*KINDS, "~ formula"]), sampling_variance, "sampling_variance")
         _require_compatible(several, sampling_variance, covariance, transform, link, indicator)
@@ -145,7 +145,7 @@ class FayHerriot(BayesianModel):
         if not self.effects:
             raise SpecificationError("A Fay–Herriot model needs an effect, such as sae.IID().")
         read += [*paired, *(name for own in listed for name in own if name)]
-        read += [name for effect in self.effects for name in effect._columns(area)]
+        read += [name for effect in self.effects for name in effect.columns(area)]
         if is_formula(sampling_variance):
             parsed = parse_formula(sampling_variance)
             read += [
@@ -157,10 +157,10 @@ class FayHerriot(BayesianModel):
         if covariates is not None:
             data = tables.join_covariates(data, covariates, keys, read)
         self.formula, self.area, self.by = formula, area, keys[1:]
-        self.data = self._rows = canonical_rows(data, keys, read)
+        self.data = self.rows = canonical_rows(data, keys, read)
         self.transform, self.link, self.sampling_variance = transform, link, sampling_variance
         self.indicator, self.priors = None if several else indicator or "mean", dict(priors or {})
-        self._each = {
+        self.outcomes = {
             self.indicator or name: observe(
                 f"`{name}` ~{formula.partition('~')[2]}" if several else formula,
                 self.data,
@@ -172,31 +172,31 @@ class FayHerriot(BayesianModel):
             )
             for name, own in zip(names, columns, strict=True)
         }
-        self._seen, *_ = each = list(self._each.values())
-        self._joint_covariance = responses.joint_covariance(each, self.data, paired, area)
-        self._fields = bind_effects(self.effects, self.data, area)
+        self.seen, *_ = each = list(self.outcomes.values())
+        self.joint_covariance = responses.joint_covariance(each, self.data, paired, area)
+        self.terms = bind_effects(self.effects, self.data, area)
         if several:
-            self._rows = responses.stacked_rows(self.data, names)
-            self._outcome_keys = (responses.RESPONSE,)
-        if self.priors or self._bayesian_only:
-            self._latent  # noqa: B018  (building it checks them)
+            self.rows = responses.stacked_rows(self.data, names)
+            self.outcome_keys = (responses.RESPONSE,)
+        if self.priors or self.bayesian_only:
+            self.latent  # noqa: B018  (building it checks them)
 
     @property
-    def _bayesian_only(self) -> list[str]:
+    def bayesian_only(self) -> list[str]:
         """What the model has that no classical method can fit."""
         found = {
-            "several responses": len(self._each) > 1,
+            "several responses": len(self.outcomes) > 1,
             f"link={self.link!r}": self.link is not None,
             f"sampling_variance={self.sampling_variance!r}": self.sampling_variance != "known",
         }
         return [feature for feature, present in found.items() if present]
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         names = ["formula", "data", "area", "by", "effects", "priors", "indicator"]
         names += ["sampling_variance", "transform", "link"]
         return {name: getattr(self, name) for name in names} | self._given
 
-    def _methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
+    def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         classical = {method: partial(fit_classical, self, method) for method in METHODS}
         return {"nuts": self._nuts, **classical}
 
@@ -205,27 +205,27 @@ class FayHerriot(BayesianModel):
 
         return build_latent(self)
 
-    def _observations(self) -> pd.DataFrame:
-        return self._rows.iloc[self._latent.likelihood.rows]
+    def observations(self) -> pd.DataFrame:
+        return self.rows.iloc[self.latent.likelihood.rows]
 
     def _bayesian_fit(self, **fields: Any) -> FayHerriotFit:
         return FayHerriotFit(**fields)
 
-    def _equations(self) -> list[str]:
-        names = [seen.design.response_names[0] for seen in self._each.values()]
+    def equations(self) -> list[str]:
+        names = [seen.design.response_names[0] for seen in self.outcomes.values()]
         response = ", ".join(f"{self.transform}({n})" if self.transform else n for n in names)
-        correlated = not (self._joint_covariance is None and self._seen.sampling_covariance is None)
+        correlated = not (self.joint_covariance is None and self.seen.sampling_covariance is None)
         lines = [f"{response} ~ N(θ, known sampling {'covariance' if correlated else 'variance'})"]
         if (kind := self.sampling_variance) != "known":
             law = _LAWS.get(kind, f"variance_df·m/D ~ χ²(variance_df), log m {kind.strip()}")
             lines = [f"{response} ~ N(θ, D)", f"df·(estimated variance)/D ~ χ²(df), {law}"]
-        fields = self._latent.predictor.fields if len(names) > 1 else self._fields
-        terms = [name if name == "Intercept" else f"β·{name}" for name in self._seen.design.names]
-        terms += [f"{field.name}[{', '.join(field.on)}]" for field in fields]
+        terms = self.latent.predictor.terms if len(names) > 1 else self.terms
+        parts = [name if name == "Intercept" else f"β·{name}" for name in self.seen.design.names]
+        parts += [f"{term.name}[{', '.join(term.on)}]" for term in terms]
         return [
             *lines,
-            f"{f'{self.link}(θ)' if self.link else 'θ'} = {' + '.join(terms)}",
-            *(field.equation() for field in fields),
+            f"{f'{self.link}(θ)' if self.link else 'θ'} = {' + '.join(parts)}",
+            *(term.equation() for term in terms),
         ]
 
 

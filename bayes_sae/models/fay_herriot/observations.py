@@ -9,7 +9,7 @@ from bayes_sae.data.columns import numbers, refuse_rows
 from bayes_sae.data.design import Design
 from bayes_sae.errors import SpecificationError
 from bayes_sae.models.fay_herriot.tables import aligned_covariance
-from bayes_sae.models.fay_herriot.transforms import Transform
+from bayes_sae.models.fay_herriot.transforms import DirectTransform
 
 _NO_VARIANCE = (
     "Such an estimate would pass for exact, though it usually comes from one unit, one cluster or "
@@ -50,7 +50,7 @@ class Observations:
 
     keys: pd.DataFrame
     design: Design
-    transform: Transform
+    transform: DirectTransform
     direct: np.ndarray
     direct_variance: np.ndarray
     response: np.ndarray
@@ -78,7 +78,7 @@ def observe(
     *,
     columns: Columns,
     covariance: pd.DataFrame | None,
-    transform: Transform,
+    transform: DirectTransform,
     unknown_ok: bool,
 ) -> Observations:
     """Check the table, and move estimates and variances to the scale of the model."""
@@ -145,7 +145,7 @@ def observe(
     )
 
 
-def check_sources(columns: Columns, covariance: object, transform: Transform) -> None:
+def check_sources(columns: Columns, covariance: object, transform: DirectTransform) -> None:
     """Insist on one source of sampling variances."""
     given = sum(source is not None for source in (columns.variance, columns.se, covariance))
     if given > 1 or not (given or columns.n_effective):

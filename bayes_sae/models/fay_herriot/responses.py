@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_sae.data.columns import numbers, refuse_rows
-from bayes_sae.effects import Effect, Field, Multivariate, bind_effects
+from bayes_sae.effects import Effect, Multivariate, Term, bind_effects
 from bayes_sae.errors import SpecificationError, listing
 from bayes_sae.models.fay_herriot.observations import Observations
 
@@ -55,20 +55,20 @@ def stacked_rows(data: pd.DataFrame, responses: Sequence[str]) -> pd.DataFrame:
     return pd.concat(parts)
 
 
-def correlated_fields(
+def correlated_terms(
     effects: Sequence[Effect], rows: pd.DataFrame, area: str, scales: Mapping[str, float]
-) -> list[Field]:
+) -> list[Term]:
     """Each effect for all the responses at once, with an SD on the scale of each."""
     plain = bind_effects(effects, rows, area)
-    wrapped = [Multivariate(field.effect, RESPONSE, name=field.name) for field in plain]
+    wrapped = [Multivariate(term.effect, RESPONSE, name=term.name) for term in plain]
     own = {f"sigma[{name}]": scale for name, scale in scales.items()}
-    fields = []
-    for field in bind_effects(wrapped, rows, area):
+    terms = []
+    for term in bind_effects(wrapped, rows, area):
         found = [
-            p.with_scale(own[p.name]) if p.name in own else p for p in field.structure.parameters
+            p.with_scale(own[p.name]) if p.name in own else p for p in term.structure.parameters
         ]
-        fields.append(replace(field, structure=replace(field.structure, parameters=found)))
-    return fields
+        terms.append(replace(term, structure=replace(term.structure, parameters=found)))
+    return terms
 
 
 def joint_covariance(

@@ -11,7 +11,7 @@ from bayes_sae.data.columns import domains, refuse_rows, require_columns
 from bayes_sae.data.ids import id_keys, match_ids
 from bayes_sae.errors import DataError, SpecificationError, choose, listing
 from bayes_sae.estimates import Estimates
-from bayes_sae.models.fay_herriot.transforms import Transform
+from bayes_sae.models.fay_herriot.transforms import DirectTransform
 
 
 def row_ids(table: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
@@ -36,7 +36,7 @@ def from_direct(
     indicators: Sequence[str],
     keys: Sequence[str],
     given: dict[str, Any],
-    transform: Transform,
+    transform: DirectTransform,
     sampling_variance: str,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A row for each domain, and the model's arguments that name its columns.
@@ -57,7 +57,7 @@ def from_direct(
     replaced = given["variance"] or given["se"] or (given["covariance"] is not None and not several)
     parts = ["n"] if replaced else ["n", "se", *["n_effective"] * bool(transform.size_variance)]
     parts += ["df"] * (sampling_variance != "known")
-    table, own = direct._domains[list(keys)].copy(), dict[str, Any]()
+    table, own = direct.domains[list(keys)].copy(), dict[str, Any]()
     for name in indicators:
         choose(dict.fromkeys(direct.indicators), name, "indicator (left of '~')")
         frame = whole[whole["indicator"] == name].reset_index(drop=True)
@@ -72,11 +72,11 @@ def from_direct(
             column = f"direct_{part}" + f"_{name}" * several
             table[column] = frame[part].to_numpy(dtype=float, na_value=np.nan)
             own[part] = [*own.get(part, []), column] if several else column
-    if several and direct._correlations and not replaced:
+    if several and direct.correlations and not replaced:
         own["covariance"] = []
         for (a, first), (b, second) in combinations(zip(indicators, own["se"], strict=True), 2):
             own["covariance"].append(column := f"direct_covariance_{a}_{b}")
-            table[column] = direct._correlations[frozenset([a, b])] * table[first] * table[second]
+            table[column] = direct.correlations[frozenset([a, b])] * table[first] * table[second]
     return table, {name: own.get(name) if value is None else value for name, value in given.items()}
 
 

@@ -11,7 +11,7 @@ _POINTS, _WEIGHTS = special.roots_hermitenorm(80)
 
 
 @dataclass(frozen=True)
-class Transform:
+class DirectTransform:
     """A function g of the direct estimates, with its inverse and derivative.
 
     Attributes
@@ -45,12 +45,12 @@ class Transform:
         return expected, (values - expected[:, None]) ** 2 @ weights
 
 
-IDENTITY = Transform(np.positive, np.positive, np.ones_like, np.isfinite, "finite", None)
+IDENTITY = DirectTransform(np.positive, np.positive, np.ones_like, np.isfinite, "finite", None)
 TRANSFORMS = {
-    "log": Transform(
+    "log": DirectTransform(
         np.log, np.exp, np.reciprocal, lambda y: y > 0, "above 0", "log", limits=(0, np.inf)
     ),
-    "logit": Transform(
+    "logit": DirectTransform(
         special.logit,
         special.expit,
         lambda p: 1 / (p * (1 - p)),
@@ -59,7 +59,7 @@ TRANSFORMS = {
         "logit",
         limits=(0, 1),
     ),
-    "arcsine": Transform(
+    "arcsine": DirectTransform(
         lambda p: np.arcsin(np.sqrt(p)),
         lambda angle: np.sin(np.clip(angle, 0, np.pi / 2)) ** 2,
         lambda p: 0.5 / np.sqrt(p * (1 - p)),

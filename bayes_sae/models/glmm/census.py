@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_sae.census.engine import census_estimates
-from bayes_sae.census.predictor import Predictor, RandomEffect
+from bayes_sae.census.predictor import CensusPredictor, RandomEffect
 from bayes_sae.families import Family
 from bayes_sae.models.glmm.domains import Names, default_keys, indicator_names
 
@@ -57,21 +57,21 @@ def post_stratify(
     **options: Any,
 ) -> Any:
     """`Estimates` for the domains of a census, or a dict of them if ``by`` is a dict."""
-    predictor = Predictor(
+    predictor = CensusPredictor(
         area=model.area,
-        design=model._design,
+        design=model.design,
         coefficients=draws.coefficients,
-        units=_Units(model._family, draws.values),
+        units=_Units(model.response_family, draws.values),
         effects=draws.effects,
-        exposure=model._size,
-        support=(0.0, 1.0 if model._family.bounded else np.inf),
+        exposure=model.size_column,
+        support=(0.0, 1.0 if model.response_family.bounded else np.inf),
     )
     return census_estimates(
         predictor,
         census,
         by=default_keys(model) if by is None else by,
         indicators=indicator_names(model, indicators),
-        survey=model._observations(),
+        survey=model.observations(),
         mode="predictive" if predictive else "conditional",
         **options,
     )

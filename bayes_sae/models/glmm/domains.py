@@ -22,7 +22,7 @@ def default_keys(model: "GLMM") -> list[str]:
     """The area, with any period or outcome, and whatever an effect crosses with the area."""
     keys = [model.area]
     for effect in model.effects:
-        columns = effect._columns(model.area)
+        columns = effect.columns(model.area)
         keys += columns if model.area in columns else _periods_and_outcomes(effect)
     return list(dict.fromkeys(keys))
 
@@ -40,9 +40,9 @@ def indicator_names(model: "GLMM", indicators: Names) -> list[str]:
     names = [indicators] if isinstance(indicators, str) else list(indicators or [])
     for name in names:
         choose(dict.fromkeys(["rate", "count", "mean"]), name, "indicator")
-    if "rate" in names and model._size is None:
+    if "rate" in names and model.size_column is None:
         raise SpecificationError('A rate needs an exposure or trials. Ask for "count" or "mean".')
-    return names or ["rate" if model._size else model._family.unsized_indicator]
+    return names or ["rate" if model.size_column else model.response_family.unsized_indicator]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,19 +67,19 @@ class Domains:
     def of(cls, model: "GLMM", by: Any, indicators: Names) -> "Domains":
         if isinstance(by, Mapping):
             raise SpecificationError("Several levels at once need census=. Ask for one at a time.")
-        names, sizes = indicator_names(model, indicators), model._sizes
-        keys, index = domains(model._rows, default_keys(model) if by is None else by)
+        names, sizes = indicator_names(model, indicators), model.sizes
+        keys, index = domains(model.rows, default_keys(model) if by is None else by)
         keys = keys if len(keys.columns) else pd.DataFrame({"domain": ["all"]})
         rows_in, size_in = np.bincount(index), np.bincount(index, sizes)
         # One row's rate does not depend on its exposure, where the mean is proportional to that.
         stand_in = ((rows_in == 1) & np.isnan(size_in) | (size_in == 0))[index]
         unknown = np.isnan(sizes) & (~stand_in | (set(names) != {"rate"}))
-        if not model._family.proportional and "rate" in names:
+        if not model.response_family.proportional and "rate" in names:
             unknown |= stand_in
         refuse_rows(
-            model._rows,
+            model.rows,
             unknown,
-            f"These estimates need {model._size!r}, which is zero or not known",
+            f"These estimates need {model.size_column!r}, which is zero or not known",
             area=model.area,
             advice="Fill it in for those rows, and leave their count blank.",
         )
@@ -89,5 +89,5 @@ class Domains:
             "count": exposed,
             "mean": exposed / rows_in,
         }
-        n = np.bincount(index[model._likelihood.rows], minlength=len(keys))
+        n = np.bincount(index[model.likelihood.rows], minlength=len(keys))
         return cls(keys, index, used, {name: factors[name] for name in names}, n)

@@ -125,8 +125,8 @@ class GLMMFit(CountEstimates, BayesianFit["GLMM"]):
         expected = np.zeros((posterior.n_draws, len(domains.keys)))
         for first in range(0, len(domains.index), _BATCH):
             rows = slice(first, first + _BATCH)
-            eta = posterior.eta(model._latent, rows)
-            mean = model._family.mean(eta, domains.sizes[rows], posterior.values)
+            eta = posterior.eta(model.latent, rows)
+            mean = model.response_family.mean(eta, domains.sizes[rows], posterior.values)
             touched, within = np.unique(domains.index[rows], return_inverse=True)
             expected[:, touched] += linear(selection(within, len(touched)).T, mean)
         draws = {name: expected * factor for name, factor in domains.factors.items()}
@@ -140,16 +140,20 @@ class GLMMFit(CountEstimates, BayesianFit["GLMM"]):
         chosen = spaced_draws(posterior.n_draws, draws)
         return ModelDraws(
             posterior.coefficients[chosen],
-            census_effects(model._latent.predictor.fields, posterior, chosen),
-            {p.name: posterior.values[p.name][chosen, 0] for p in model._family.parameters},
+            census_effects(model.latent.predictor.terms, posterior, chosen),
+            {p.name: posterior.values[p.name][chosen, 0] for p in model.response_family.parameters},
         )
 
     def _observation_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        likelihood, family, posterior = self.model._likelihood, self.model._family, self.posterior
+        likelihood, family, posterior = (
+            self.model.likelihood,
+            self.model.response_family,
+            self.posterior,
+        )
         moments = []
         for first in range(0, len(likelihood.rows), _BATCH):
             part = slice(first, first + _BATCH)
-            eta = posterior.eta(self.model._latent, likelihood.rows[part])
+            eta = posterior.eta(self.model.latent, likelihood.rows[part])
             given = eta, likelihood.sizes[part], posterior.values
             moments.append([family.mean(*given).mean(axis=0), family.variance(*given).mean(axis=0)])
         fitted, variance = np.hstack(moments)

@@ -18,7 +18,7 @@ def fit_laplace(
     """Independent draws from the approximate posterior."""
     from bayes_sae.bayes.laplace import approximate
 
-    run = approximate(model._latent, seed, draws=draws, progress=progress)
+    run = approximate(model.latent, seed, draws=draws, progress=progress)
     diagnostics = Diagnostics(not run.problems, run.problems, run.figures)
     return LaplaceFit(
         model=model, method="laplace", seed=seed, diagnostics=diagnostics, posterior=run.posterior

@@ -87,24 +87,26 @@ class GLMM(BayesianModel):
         self.formula, self.area, self.family = formula, area, family
         self.exposure, self.trials, self.censored = exposure, trials, checked_limits(censored)
         self.effects, self.priors = as_effects(effects), priors and dict(priors)
-        self._family = choose(FAMILIES, family, "family")
-        self._size = size = size_column(self._family, exposure=exposure, trials=trials)
-        effect_columns = [column for effect in self.effects for column in effect._columns(area)]
+        self.response_family = choose(FAMILIES, family, "family")
+        self.size_column = size = size_column(
+            self.response_family, exposure=exposure, trials=trials
+        )
+        effect_columns = [column for effect in self.effects for column in effect.columns(area)]
         named = [name for name in (size, *(self.censored or ())) if isinstance(name, str)]
         used = [*formula_columns(formula, data), *named, *effect_columns]
         self.data = canonical_rows(data, area, used)
-        counts = read_counts(formula, self.data, area, self._family, size, self.censored)
-        self._design, self._likelihood = counts.design, counts.likelihood
-        (self._response,) = self._design.response_names
+        counts = read_counts(formula, self.data, area, self.response_family, size, self.censored)
+        self.design, self.likelihood = counts.design, counts.likelihood
+        (self.response,) = self.design.response_names
 
-        needs_size = size is not None and not self._family.proportional
-        needs_more = self._design.columns or {*effect_columns} - {area} or needs_size
+        needs_size = size is not None and not self.response_family.proportional
+        needs_more = self.design.columns or {*effect_columns} - {area} or needs_size
         absent = self._absent_areas(predictable=not needs_more)
-        self._rows = pd.concat([self.data, absent], ignore_index=True) if len(absent) else self.data
-        self._sizes = np.append(counts.sizes, np.full(len(absent), np.nan if size else 1.0))
-        intercepts = np.ones((len(absent), len(self._design.names)))
-        self._matrix = np.vstack([self._design.matrix, intercepts])
-        self._latent  # noqa: B018  (building it checks the effects and the priors)
+        self.rows = pd.concat([self.data, absent], ignore_index=True) if len(absent) else self.data
+        self.sizes = np.append(counts.sizes, np.full(len(absent), np.nan if size else 1.0))
+        intercepts = np.ones((len(absent), len(self.design.names)))
+        self.matrix = np.vstack([self.design.matrix, intercepts])
+        self.latent  # noqa: B018  (building it checks the effects and the priors)
 
     def _absent_areas(self, predictable: bool) -> pd.DataFrame:
         """Rows for the areas that the effects know and the data lack, if ids are enough."""
@@ -129,14 +131,14 @@ class GLMM(BayesianModel):
         return pd.DataFrame({self.area: absent if predictable else absent[:0]})
 
     def _build_latent(self) -> LatentModel:
-        likelihood = self._likelihood
+        likelihood = self.likelihood
         pooled = (np.array([array.sum()]) for array in (likelihood.observed, likelihood.sizes))
         predictor = Predictor.of(
-            self._matrix,
-            self._design.names,
-            bind_effects(self.effects, self._rows, self.area),
-            self._rows,
-            centre=self._family.rough(*pooled)[0][0],
+            self.matrix,
+            self.design.names,
+            bind_effects(self.effects, self.rows, self.area),
+            self.rows,
+            centre=self.response_family.rough(*pooled)[0][0],
             scale=1.0,
         )
         return LatentModel(predictor, likelihood, self.priors)
@@ -144,11 +146,11 @@ class GLMM(BayesianModel):
     def _bayesian_fit(self, **fields: Any) -> GLMMFit:
         return GLMMFit(**fields)
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         names = ["formula", "data", "area", "family", "exposure", "trials", "censored"]
         return {name: getattr(self, name) for name in [*names, "effects", "priors"]}
 
-    def _methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
+    def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         return {
             "nuts": self._nuts,
             "laplace": partial(fit_laplace, self),
@@ -157,8 +159,8 @@ class GLMM(BayesianModel):
             "empirical_bayes": partial(fit_empirical_bayes, self),
         }
 
-    def _equations(self) -> list[str]:
-        lines = self._family.equations(self._response, self._size)
-        if hidden := np.count_nonzero(np.not_equal(*self._likelihood.limits)):
+    def equations(self) -> list[str]:
+        lines = self.response_family.equations(self.response, self.size_column)
+        if hidden := np.count_nonzero(np.not_equal(*self.likelihood.limits)):
             lines.append(f"with {plural(int(hidden), 'count')} known only to lie in a range")
         return lines + self._predictor_equations()

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from bayes_sae.data.columns import domains as distinct_rows
-from bayes_sae.effects import IID, Field
+from bayes_sae.effects import IID, Term
 from bayes_sae.errors import SpecificationError, choose, listing, plural
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.measure import check_size
@@ -30,15 +30,15 @@ _STEP = 1e-4
 
 def _unit(model: "GLMM") -> float:
     """Roughly the extra SD that doubles the variance of a typical count."""
-    likelihood = model._likelihood
-    counts = likelihood.sizes if model._family.bounded else likelihood.observed
+    likelihood = model.likelihood
+    counts = likelihood.sizes if model.response_family.bounded else likelihood.observed
     return float(1 + np.median(counts)) ** -0.5
 
 
 def _values(model: "GLMM", extra: np.ndarray, unit: float) -> dict[str, np.ndarray]:
     """The family's parameters, as even functions: the simpler family is then an ordinary point."""
     found = {}
-    for k, parameter in enumerate(model._family.parameters):
+    for k, parameter in enumerate(model.response_family.parameters):
         size = np.abs(unit * np.sinh(extra[..., k : k + 1])) + 1e-12
         found[parameter.name] = size**2 / (1 + size**2) if np.isfinite(parameter.upper) else size
     return found
@@ -52,13 +52,13 @@ def fit_ml(model: "GLMM", seed: int, *, nodes: int = 25) -> "QuadratureGLMMFit":
         raise SpecificationError(
             f"method='ml' takes one normal IID effect, and cannot fit {refused}. Use method='nuts'."
         )
-    likelihood, predictor, unit = model._likelihood, model._latent.predictor, _unit(model)
-    own, (field,) = model._family.parameters, predictor.fields
+    likelihood, predictor, unit = model.likelihood, model.latent.predictor, _unit(model)
+    own, (term,) = model.response_family.parameters, predictor.terms
     solution = fit_quadrature(
         lambda eta, extra: likelihood.log_density(eta, _values(model, extra, unit)),
         predictor.matrix[likelihood.rows],
         predictor.indices[0][likelihood.rows],
-        areas=field.size,
+        areas=term.size,
         extra=[
             np.arcsinh((0.3 if p.start is None or p.upper == 1 else p.start) / unit) for p in own
         ],
@@ -72,7 +72,7 @@ def fit_ml(model: "GLMM", seed: int, *, nodes: int = 25) -> "QuadratureGLMMFit":
             "Simplify the model, or use method='nuts'."
         )
     at_zero = [p.name for p, t in zip(own, solution.extra, strict=True) if abs(t) < _BOUNDARY]
-    if at_zero := [f"{field.name}_sigma"] * solution.boundary + at_zero:
+    if at_zero := [f"{term.name}_sigma"] * solution.boundary + at_zero:
         problems.append(
             f"{listing(at_zero)} is estimated at zero, on the boundary. Standard errors then leave "
             "that variation out, and may be too small; method='nuts' allows for it."
@@ -91,12 +91,12 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
     solution: QuadratureFit
 
     @property
-    def _field(self) -> Field:
-        return self.model._latent.predictor.fields[0]
+    def _term(self) -> Term:
+        return self.model.latent.predictor.terms[0]
 
     @property
     def _levels(self) -> np.ndarray:
-        return self.model._latent.predictor.indices[0]
+        return self.model.latent.predictor.indices[0]
 
     def _family_values(self, change: np.ndarray | float = 0.0) -> dict[str, np.ndarray]:
         return _values(self.model, self.solution.extra + change, _unit(self.model))
@@ -109,14 +109,12 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         errors = np.sqrt(np.diag(found.coefficient_covariance))
         rows = {
             name: [b, se, *(b + z * se)]
-            for name, b, se in zip(
-                self.model._design.names, found.coefficients, errors, strict=True
-            )
+            for name, b, se in zip(self.model.design.names, found.coefficients, errors, strict=True)
         }
-        limited = [(self._field.parameters[0], found.sigma, found.sigma_se)]
+        limited = [(self._term.parameters[0], found.sigma, found.sigma_se)]
         low, middle, high = (self._family_values(step) for step in (-_STEP, 0, _STEP))
         for p, t, se in zip(
-            self.model._family.parameters, found.extra, found.extra_se, strict=True
+            self.model.response_family.parameters, found.extra, found.extra_se, strict=True
         ):
             slope = abs(high[p.name][0] - low[p.name][0]) / (2 * _STEP)
             inside = abs(t) >= _BOUNDARY
@@ -134,12 +132,12 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
     def criteria(self) -> pd.Series:
         """AIC and BIC from the marginal likelihood, with every constant."""
         value, count = self.solution.log_likelihood, len(self.solution.covariance)
-        aic, bic = count * np.array([2, np.log(len(self.model._likelihood.rows))]) - 2 * value
+        aic, bic = count * np.array([2, np.log(len(self.model.likelihood.rows))]) - 2 * value
         return pd.Series({"log_likelihood": value, "aic": aic, "bic": bic})
 
     def _eta(self) -> np.ndarray:
         """(nodes, rows)."""
-        return self.model._matrix @ self.solution.coefficients + self.solution.nodes[self._levels].T
+        return self.model.matrix @ self.solution.coefficients + self.solution.nodes[self._levels].T
 
     def _parameter_errors(self, rng: np.random.Generator, draws: int) -> np.ndarray:
         covariance = self.solution.covariance
@@ -148,7 +146,7 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
 
     def _own_estimates(self, domains: Domains) -> Estimates:
         """The MSE is the conditional variance, plus the delta method's for the parameters."""
-        found, family, levels = self.solution, self.model._family, self._levels
+        found, family, levels = self.solution, self.model.response_family, self._levels
         eta, weights = self._eta(), found.weights[levels].T
 
         def means(shift: float = 0.0, change: np.ndarray | float = 0.0) -> np.ndarray:
@@ -165,7 +163,7 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         spread = np.sqrt(np.sum(found.weights[pairs[1]] * (totals - mean[:, None]) ** 2, axis=1))
         size = len(found.coefficients)
         gradient = found.effect_gradient[levels]
-        gradient[:, :size] += self.model._matrix
+        gradient[:, :size] += self.model.matrix
         gradient *= slope(1.0, 0.0)[:, None]
         for k, axis in enumerate(np.eye(len(found.extra))):
             gradient[:, size + k] += slope(0.0, axis)
@@ -179,7 +177,7 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         errors = (shared @ rng.standard_normal((len(found.nodes), _REPLICATES))).T
         errors += self._parameter_errors(rng, _REPLICATES) @ gradient.T
         factors = domains.factors
-        share = "rate" if self.model._size else "mean"
+        share = "rate" if self.model.size_column else "mean"
         return Estimates.from_moments(
             domains.keys,
             {name: (estimate * factor, np.sqrt(mse) * factor) for name, factor in factors.items()},
@@ -212,8 +210,8 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         errors = self._parameter_errors(np.random.default_rng([seed, 1]), count)
         mean, spread = self._effects()
         effect = RandomEffect(
-            name=self._field.name,
-            levels=self._field.levels,
+            name=self._term.name,
+            levels=self._term.levels,
             draws=mean + errors @ found.effect_gradient.T,
             sd=np.tile(spread, (count, 1)),
             unseen_sd=found.sigma,
@@ -227,19 +225,19 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         return choose(tables, level, "level of residuals")()
 
     def _count_residuals(self) -> pd.DataFrame:
-        model, likelihood = self.model, self.model._likelihood
+        model, likelihood = self.model, self.model.likelihood
         given = self._eta()[:, likelihood.rows], likelihood.sizes, self._family_values()
         weights = self.solution.weights[self._levels[likelihood.rows]].T
-        fitted = np.sum(weights * model._family.mean(*given), axis=0)
-        spread = np.sqrt(np.sum(weights * model._family.variance(*given), axis=0))
+        fitted = np.sum(weights * model.response_family.mean(*given), axis=0)
+        spread = np.sqrt(np.sum(weights * model.response_family.variance(*given), axis=0))
         residual = likelihood.observed - fitted
-        keys = pd.DataFrame(model._observations()[[model.area]])
+        keys = pd.DataFrame(model.observations()[[model.area]])
         return keys.assign(fitted=fitted, residual=residual, standardised=residual / spread)
 
     def _effect_residuals(self) -> pd.DataFrame:
-        model, rows = self.model, self.model._likelihood.rows
-        table, area = distinct_rows(model._observations(), model.area)
-        parts = model._matrix @ self.solution.coefficients, self._effects()[0][self._levels]
+        model, rows = self.model, self.model.likelihood.rows
+        table, area = distinct_rows(model.observations(), model.area)
+        parts = model.matrix @ self.solution.coefficients, self._effects()[0][self._levels]
         fixed, effect = (np.bincount(area, part[rows]) / np.bincount(area) for part in parts)
         spread = np.sqrt(np.mean(effect**2)) or 1.0
         return table.assign(fitted=fixed, residual=effect, standardised=effect / spread)

@@ -41,14 +41,14 @@ def _limits(rates: Callable[..., Rates], factor: np.ndarray, level: float) -> np
 
 def _totals(model: "GLMM", domains: Domains) -> tuple[np.ndarray, np.ndarray]:
     """Each domain's observed count, unknown if any part of it is censored, and its size."""
-    likelihood, size = model._likelihood, len(domains.keys)
+    likelihood, size = model.likelihood, len(domains.keys)
     lowest, highest = likelihood.limits
     index, counts = domains.index[likelihood.rows], np.where(lowest == highest, lowest, np.nan)
     return np.bincount(index, counts, size), np.bincount(index, likelihood.sizes, size)
 
 
 def _estimator(model: "GLMM", method: str, domains: Domains) -> Callable[..., Rates]:
-    family = "binomial" if model._family.bounded else "poisson"
+    family = "binomial" if model.response_family.bounded else "poisson"
     return partial(_ESTIMATORS[method], *_totals(model, domains), family=family)
 
 
@@ -60,13 +60,13 @@ def fit_raw(model: "GLMM", seed: int) -> "RatesFit":
 def fit_empirical_bayes(model: "GLMM", seed: int) -> "RatesFit":
     """Rates shrunk towards one overall rate (Clayton and Kaldor 1987)."""
     refuse_rows(
-        model._observations(),
-        np.not_equal(*model._likelihood.limits),
+        model.observations(),
+        np.not_equal(*model.likelihood.limits),
         "method='empirical_bayes' needs exact counts, and they are censored",
         area=model.area,
         advice="Leaving those out would raise every rate. Use method='ml' or 'nuts'.",
     )
-    unused = [*model._design.columns, *(e for e in model.effects if e != IID())]
+    unused = [*model.design.columns, *(e for e in model.effects if e != IID())]
     if unused:
         warn(
             "method='empirical_bayes' shrinks every rate towards one overall rate, and makes no "
@@ -110,10 +110,12 @@ class RatesFit(Fit["GLMM"]):
         found, sizes, measures = rates(), np.bincount(domains.index, domains.sizes), {}
         if found.boundary and not self.diagnostics.boundary:
             warn(_FLAT, SAEWarning)
-        share = "rate" if self.model._size else "mean"
+        share = "rate" if self.model.size_column else "mean"
         for name, per_count in domains.factors.items():
             factor = sizes * per_count
-            scale = Scale(0.0, 1.0 if self.model._family.bounded and name == share else np.inf)
+            scale = Scale(
+                0.0, 1.0 if self.model.response_family.bounded and name == share else np.inf
+            )
             measure = _ExactMeasure(
                 found.estimate * factor, found.se * factor, found.se == 0, scale
             )
@@ -140,7 +142,7 @@ class RatesFit(Fit["GLMM"]):
         rate = choose({"observation": own, "area": overall}, level, "level of residuals")
         fitted = rate * sizes[seen]
         residual = counts[seen] - fitted
-        spread = np.sqrt(fitted * (1 - rate * self.model._family.bounded))
+        spread = np.sqrt(fitted * (1 - rate * self.model.response_family.bounded))
         standardised = residual / np.where(spread > 0, spread, np.nan)
         table = domains.keys[seen].reset_index(drop=True)
         return table.assign(fitted=fitted, residual=residual, standardised=standardised)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.census.cells import labels
-from bayes_sae.census.predictor import Normal, Predictor, Residuals, StudentT
+from bayes_sae.census.predictor import CensusPredictor, Normal, Residuals, StudentT
 from bayes_sae.data.ids import id_keys
 from bayes_sae.errors import SpecificationError, listing, plural, warn
 from bayes_sae.estimates import Estimates
@@ -34,11 +34,12 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
     """A nested-error model with posterior draws."""
 
     @property
-    def _likelihood(self) -> UnitLikelihood:
-        return self.model._latent.likelihood
+    def likelihood(self) -> UnitLikelihood:
+        return self.model.latent.likelihood
 
-    def _predictors(self) -> dict[str, Any]:
-        return {"census": self._from_census, "means": self._from_means}
+    @classmethod
+    def predictors(cls, method: str) -> dict[str, Any]:
+        return {"census": cls._from_census, "means": cls._from_means}
 
     def _from_census(self, request: CensusRequest, *, draws: int | None = None) -> Any:
         wanted = min(_CENSUS_DRAWS, self.posterior.n_draws) if draws is None else draws
@@ -53,35 +54,35 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
         found = {name: means * factor for name, factor in request.factors().items()}
         return Estimates.from_draws(request.domains, found, n=request.n, method=self.method)
 
-    def _predictor(self, draws: int | None) -> Predictor:
+    def _predictor(self, draws: int | None) -> CensusPredictor:
         """Evenly spaced draws, taken from the working scale to that of each draw's own T(y)."""
         from bayes_sae.models.nested_error.likelihood import DF, constant_coefficients
 
-        model, posterior, likelihood = self.model, self.posterior, self._likelihood
+        model, posterior, likelihood = self.model, self.posterior, self.likelihood
         chosen = spaced_draws(posterior.n_draws, draws)
         values = {name: array[chosen] for name, array in posterior.values.items()}
         _, origin, stretch = likelihood.scale.parts(values)
         factor = np.ones((len(chosen), 1)) / stretch
         coefficients = posterior.coefficients[chosen]
-        if unknown := model._transform.unknown:
-            coefficients = (coefficients - origin * constant_coefficients(model._matrix)) * factor
+        if unknown := model.transform_choice.unknown:
+            coefficients = (coefficients - origin * constant_coefficients(model.matrix)) * factor
         effects = tuple(
             replace(
                 effect,
                 draws=effect.draws * factor,
                 unseen_sd=None if effect.unseen_sd is None else effect.unseen_sd * factor[:, 0],
             )
-            for effect in census_effects(model._fields, posterior, chosen)
+            for effect in census_effects(model.terms, posterior, chosen)
         )
         units = Residuals(
             sd=likelihood.variance.for_census(values, factor[:, 0]),
             noise=StudentT(values[DF][:, 0]) if likelihood.student else Normal(),
             scale=model.scale_factors,
-            transform=model._transform.at({name: values[name][:, 0] for name in unknown}),
+            transform=model.transform_choice.at({name: values[name][:, 0] for name in unknown}),
         )
-        return Predictor(
+        return CensusPredictor(
             area=model.area,
-            design=model._design,
+            design=model.design,
             coefficients=coefficients,
             units=units,
             effects=effects,
@@ -92,7 +93,7 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
 
         The columns are the area id, ``estimate``, ``se``, ``lower``, ``upper`` and ``n``.
         """
-        variance = self._likelihood.variance
+        variance = self.likelihood.variance
         if not isinstance(variance, ByArea):
             raise SpecificationError(
                 "Areas have their own residual SDs only with residual_variance='hierarchical' or "
@@ -106,17 +107,17 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
 
     def _observation_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """On the transformed scale, at the posterior means."""
-        likelihood, posterior = self._likelihood, self.posterior
+        likelihood, posterior = self.likelihood, self.posterior
         values, effects = (
             {name: array.mean(axis=0) for name, array in draws.items()}
             for draws in (posterior.values, posterior.effects)
         )
-        predictor = self.model._latent.predictor
+        predictor = self.model.latent.predictor
         fitted = predictor.at(posterior.coefficients.mean(axis=0), effects, likelihood.rows)
         return fitted, likelihood.scale.response(values)[0] - fitted, likelihood.error_sd(values)
 
-    def _groups(self, most_pointwise: float) -> dict[str, xr.Dataset]:
-        groups, variance = super()._groups(most_pointwise), self._likelihood.variance
+    def arviz_datasets(self, most_pointwise: float) -> dict[str, xr.Dataset]:
+        groups, variance = super().arviz_datasets(most_pointwise), self.likelihood.variance
         if isinstance(variance, ByArea):
             name = BY_AREA if BY_AREA in self.posterior.values else SIGMA
             ids = id_keys(variance.levels[self.model.area]).tolist()

@@ -17,7 +17,7 @@ from bayes_sae.frequentist.nested_error.ell import VarianceModel, ell
 from bayes_sae.frequentist.nested_error.henderson import require_identified
 from bayes_sae.frequentist.nested_error.likelihood import maximum_likelihood
 from bayes_sae.frequentist.nested_error.prediction import shrink
-from bayes_sae.frequentist.nested_error.sample import Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
 from bayes_sae.models.diagnostics import Diagnostics
 from bayes_sae.models.nested_error import decomposition, empirical_best, synthetic
 from bayes_sae.models.nested_error.fit import NestedErrorFit
@@ -36,13 +36,13 @@ def fit_classical(model: NestedError, method: str, seed: int) -> ClassicalFit:
             f"method={method!r} does not use the survey weights {model.weights!r}. "
             "'pseudo_eblup' and 'iwee' do."
         )
-    require_identified(sample, model._y, layout.names)
-    estimated, problems = model._transform.profile(model._y, partial(_log_likelihood, sample))
-    y = model._transform.at(estimated).forward(model._y)
-    if model._variance_design is None:
+    require_identified(sample, model.y, layout.names)
+    estimated, problems = model.transform_choice.profile(model.y, partial(_log_likelihood, sample))
+    y = model.transform_choice.at(estimated).forward(model.y)
+    if model.variance_design is None:
         solution, variance_model = METHODS[method].solve(sample, y), None
     else:
-        solution, variance_model = ell(sample, y, model._variance_design.matrix)
+        solution, variance_model = ell(sample, y, model.variance_design.matrix)
     if not solution.converged:
         problems.append("The variances did not settle. Compare with method='henderson'.")
     problems += [
@@ -57,9 +57,9 @@ def fit_classical(model: NestedError, method: str, seed: int) -> ClassicalFit:
         method=method,
         seed=seed,
         diagnostics=Diagnostics(solution.converged, tuple(problems), figures),
-        _solution=solution,
-        _variance_model=variance_model,
-        _estimated=estimated,
+        solution=solution,
+        variance_model=variance_model,
+        estimated=estimated,
     )
 
 
@@ -71,28 +71,28 @@ def _log_likelihood(sample: Sample, y: np.ndarray) -> float:
 class ClassicalFit(NestedErrorFit):
     """A nested-error model fitted by likelihood, by moments or with survey weights."""
 
-    _solution: Solution
-    _variance_model: VarianceModel | None
-    _estimated: dict[str, float]
+    solution: UnitSolution
+    variance_model: VarianceModel | None
+    estimated: dict[str, float]
 
     @property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         return layout_of(self.model, self.method)
 
     @property
-    def _transform(self) -> Transform:
-        return self.model._transform.at(self._estimated)
+    def transform(self) -> Transform:
+        return self.model.transform_choice.at(self.estimated)
 
     @property
-    def _response(self) -> np.ndarray:
-        return self._transform.forward(self.model._y)
+    def response(self) -> np.ndarray:
+        return self.transform.forward(self.model.y)
 
-    def _unit_variance(self, table: pd.DataFrame) -> Any:
+    def unit_variance(self, table: pd.DataFrame) -> Any:
         """σₑ² of each row, before its scale factor."""
-        design = self.model._variance_design
-        if self._variance_model is None or design is None:
-            return self._solution.variances[2]
-        return self._variance_model.variances(design.build(table))
+        design = self.model.variance_design
+        if self.variance_model is None or design is None:
+            return self.solution.variances[2]
+        return self.variance_model.variances(design.build(table))
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates with Wald intervals, those of an SD formed on the log scale.
@@ -102,13 +102,13 @@ class ClassicalFit(NestedErrorFit):
         if not 0 < level < 1:
             raise SpecificationError(f"level must lie between 0 and 1, not {level!r}.")
         z = NormalDist().inv_cdf((1 + level) / 2)
-        solution, layout = self._solution, self._layout
+        solution, layout = self.solution, self.layout
 
-        def wald(names: list[str], part: Solution | VarianceModel) -> dict[str, Any]:
+        def wald(names: list[str], part: UnitSolution | VarianceModel) -> dict[str, Any]:
             rows = zip(names, part.coefficients, np.diag(part.covariance) ** 0.5, strict=True)
             return {name: (b, se, b - z * se, b + z * se) for name, b, se in rows}
 
-        rows = wald(self.model._design.names, solution)
+        rows = wald(self.model.design.names, solution)
         for name, at in zip([*layout.names, "residual"], layout.sample.free, strict=True):
             variance, spread = solution.variances[at], solution.variances_covariance[at, at] ** 0.5
             row = (0.0, np.nan, 0.0, np.sqrt(z * spread))
@@ -119,10 +119,10 @@ class ClassicalFit(NestedErrorFit):
                 upper = sd * factor if relative < 0.5 else np.sqrt(variance + z * spread)
                 row = (sd, sd * relative, sd / factor, upper)
             rows[f"{name}_sigma"] = row
-        if self._variance_model is not None and self.model._variance_design is not None:
-            names = [f"variance_{name}" for name in self.model._variance_design.names]
-            rows |= wald(names, self._variance_model)
-        rows |= {name: (value, *[np.nan] * 3) for name, value in self._estimated.items()}
+        if self.variance_model is not None and self.model.variance_design is not None:
+            names = [f"variance_{name}" for name in self.model.variance_design.names]
+            rows |= wald(names, self.variance_model)
+        rows |= {name: (value, *[np.nan] * 3) for name, value in self.estimated.items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "se", "lower", "upper"])
 
     def criteria(self) -> pd.Series:
@@ -131,11 +131,11 @@ class ClassicalFit(NestedErrorFit):
         They come from ML even after REML, so that models with different covariates can be
         compared. The survey-weighted methods have no likelihood, and give NaN.
         """
-        sample, value = self._layout.sample, np.nan
+        sample, value = self.layout.sample, np.nan
         if not METHODS[self.method].weighted:
-            jacobian = self._transform.log_jacobian(self.model._y).sum()
-            value = _log_likelihood(sample, self._response) + jacobian
-        count = sample.p + len(sample.free) + len(self._estimated)
+            jacobian = self.transform.log_jacobian(self.model.y).sum()
+            value = _log_likelihood(sample, self.response) + jacobian
+        count = sample.p + len(sample.free) + len(self.estimated)
         penalties = {"aic": 2 * count, "bic": count * np.log(sample.n)}
         return pd.Series(
             {"log_likelihood": value} | {k: v - 2 * value for k, v in penalties.items()}
@@ -144,8 +144,8 @@ class ClassicalFit(NestedErrorFit):
     def residuals(self, level: str = "observation") -> pd.DataFrame:
         """Residuals on the transformed scale, or with ``level="area"`` the outermost effects."""
         choose(dict.fromkeys(["observation", "area"]), level, "level of residuals")
-        layout, solution, survey = self._layout, self._solution, self.model._survey
-        sample, y = layout.sample, self._response
+        layout, solution, survey = self.layout, self.solution, self.model.survey
+        sample, y = layout.sample, self.response
         shrinkage, means = shrink(sample, solution, y)
         outer = shrinkage.outer(means)
         fixed = sample.matrix @ solution.coefficients
@@ -160,7 +160,7 @@ class ClassicalFit(NestedErrorFit):
                 standardised=centre / np.sqrt(solution.variances[0] + 1 / precision),
             )
         fitted = fixed + outer[sample.outer] + shrinkage.inner(means, outer)[sample.inner]
-        sd = sample.scale * np.sqrt(self._unit_variance(survey))
+        sd = sample.scale * np.sqrt(self.unit_variance(survey))
         return pd.DataFrame(survey[[self.model.area]]).assign(
             fitted=fitted, residual=y - fitted, standardised=(y - fitted) / sd
         )
@@ -181,13 +181,11 @@ class ClassicalFit(NestedErrorFit):
         """
         return decomposition.decompose(self, census, by, weights, count)
 
-    def _predictors(self) -> dict[str, Any]:
-        if METHODS[self.method].synthetic:
-            return {"census": partial(synthetic.from_census, self), "means": self._no_means}
-        return {
-            "census": partial(empirical_best.from_census, self),
-            "means": partial(empirical_best.from_means, self),
-        }
+    @classmethod
+    def predictors(cls, method: str) -> dict[str, Any]:
+        if METHODS[method].synthetic:
+            return {"census": synthetic.from_census, "means": cls._no_means}
+        return {"census": empirical_best.from_census, "means": empirical_best.from_means}
 
     def _no_means(self, request: Any) -> Estimates:
         raise SpecificationError(

@@ -24,12 +24,12 @@ def decompose(
     fit: ClassicalFit, census: Any, by: Any, weights: str | None, count: str | None
 ) -> pd.DataFrame:
     """Stream the census, keeping sums by domain, and by domain and level of each effect."""
-    model, solution = fit.model, fit._solution
+    model, solution = fit.model, fit.solution
     if not isinstance(by, str | list | tuple | None):
         raise SpecificationError("by must name a column or a list of columns.")
     keys = [model.area] if by is None else [by] if isinstance(by, str) else list(by)
-    on = [levels.columns[0] for levels in fit._layout.levels]
-    designs = filter(None, [model._design, model._variance_design])
+    on = [levels.columns[0] for levels in fit.layout.levels]
+    designs = filter(None, [model.design, model.variance_design])
     needed = [*keys, *on, *(column for design in designs for column in design.columns)]
     needed += filter(None, [weights, count, model.scale_factors])
 
@@ -41,8 +41,8 @@ def decompose(
                 for column in (weights, model.scale_factors)
             )
             size = w * (1 if count is None else numbers(table, count, minimum=0, whole=True))
-            noise = w * k**2 * fit._unit_variance(table)
-            values = np.column_stack([np.ones(len(table)), noise, model._design.build(table)])
+            noise = w * k**2 * fit.unit_variance(table)
+            values = np.column_stack([np.ones(len(table)), noise, model.design.build(table)])
             sums.append(_pooled([(table, values * size[:, None])], keys))
             sizes.append(_pooled([(table, size)], [*keys, *on]))
     if not sums:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_sae.census.engine import DomainDraws
-from bayes_sae.census.predictor import Predictor, RandomEffect, Residuals
+from bayes_sae.census.predictor import CensusPredictor, RandomEffect, Residuals
 from bayes_sae.data.ids import match_ids
 from bayes_sae.errors import ConvergenceWarning, SpecificationError, choose, warn
 from bayes_sae.estimates import Estimates
 from bayes_sae.frequentist.nested_error.prediction import AreaMeans, Population, Shrinkage, shrink
-from bayes_sae.frequentist.nested_error.sample import Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
 from bayes_sae.models.nested_error.layout import METHODS
 from bayes_sae.models.nested_error.requests import (
     CensusRequest,
@@ -29,7 +29,7 @@ from bayes_sae.parallel import run_tasks
 if TYPE_CHECKING:
     from bayes_sae.models.nested_error.classical import ClassicalFit
 
-Solver = Callable[[Sample, np.ndarray], Solution]
+Solver = Callable[[Sample, np.ndarray], UnitSolution]
 _NODES = 5
 
 
@@ -37,12 +37,12 @@ _NODES = 5
 class _Conditional:
     """A fit, with what it says of the effects given its response."""
 
-    solution: Solution
+    solution: UnitSolution
     shrinkage: Shrinkage
     means: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, solution: Solution, y: np.ndarray) -> _Conditional:
+    def of(cls, sample: Sample, solution: UnitSolution, y: np.ndarray) -> _Conditional:
         return cls(solution, *shrink(sample, solution, y))
 
 
@@ -51,7 +51,7 @@ def from_means(
 ) -> Estimates:
     """The EBLUP, or the pseudo-EBLUP after a weighted fit."""
     choose(dict.fromkeys(["analytic", "bootstrap", "none"]), mse, "mse")
-    layout, area, solution = fit._layout, fit.model.area, fit._solution
+    layout, area, solution = fit.layout, fit.model.area, fit.solution
     if list(layout.levels[0].columns) != [area]:
         raise SpecificationError(
             f"means= needs the outermost effect to be on the area {area!r}, but it is "
@@ -67,7 +67,7 @@ def from_means(
         mean_square_scale=request.mean_square_scale,
     )
     predictor = AreaMeans(layout.sample, population)
-    estimate = predictor.predict(solution, fit._response)
+    estimate = predictor.predict(solution, fit.response)
     errors, variance = None, np.full(len(estimate), np.nan)
     if mse == "analytic":
         variance = predictor.mse(solution)
@@ -76,7 +76,7 @@ def from_means(
         errors = np.array(_bootstrap(replicate, replicates, request.running))
         variance = np.mean(errors**2, axis=0)
     factors = request.factors()
-    gamma = shrink(layout.sample, solution, fit._response)[0].gamma
+    gamma = shrink(layout.sample, solution, fit.response)[0].gamma
     return Estimates.from_moments(
         request.domains,
         {name: (estimate * factor, variance**0.5 * factor) for name, factor in factors.items()},
@@ -98,8 +98,8 @@ def from_census(
     """EB or Census EB (Molina and Rao 2010), with the parametric bootstrap MSE."""
     choose(dict.fromkeys(["bootstrap", "none"]), mse, "mse for a census")
     require_replicates(replicates)
-    sample, solution = fit._layout.sample, fit._solution
-    fitted = _Conditional.of(sample, solution, fit._response)
+    sample, solution = fit.layout.sample, fit.solution
+    fitted = _Conditional.of(sample, solution, fit.response)
     points = _expected(fit, request, [fitted], simulations=simulations)
     errors: list[Any] = [None] * len(points)
     if mse == "bootstrap":
@@ -141,7 +141,7 @@ def _expected(
     solutions = [part.solution for part in fits]
     centre = np.array([part.shrinkage.outer(part.means) for part in fits])
     spread = np.sqrt([part.shrinkage.outer_variance for part in fits])
-    if not fit._layout.sample.two_fold:
+    if not fit.layout.sample.two_fold:
         predictor = _predictor(fit, solutions, [(centre, spread)])
         return request.draws(predictor, mode="expected", **options)
 
@@ -168,17 +168,17 @@ def _expected(
 
 
 def _predictor(
-    fit: ClassicalFit, solutions: Sequence[Solution], effects: Sequence[tuple[Any, Any]]
-) -> Predictor:
+    fit: ClassicalFit, solutions: Sequence[UnitSolution], effects: Sequence[tuple[Any, Any]]
+) -> CensusPredictor:
     """One draw for each solution, with the centre and SD of each effect's sampled levels."""
-    model, layout = fit.model, fit._layout
+    model, layout = fit.model, fit.layout
     sds = np.sqrt([solution.variances for solution in solutions]).T
     parts = zip(layout.names, layout.levels, effects, sds, strict=False)
-    return Predictor(
+    return CensusPredictor(
         area=model.area,
-        design=model._design,
+        design=model.design,
         coefficients=np.array([solution.coefficients for solution in solutions]),
-        units=Residuals(sd=sds[2], scale=model.scale_factors, transform=fit._transform),
+        units=Residuals(sd=sds[2], scale=model.scale_factors, transform=fit.transform),
         effects=tuple(
             RandomEffect(name=name, levels=levels, draws=np.asarray(centre), sd=sd, unseen_sd=prior)
             for name, levels, (centre, sd), prior in parts
@@ -203,7 +203,7 @@ def _bootstrap(replicate: Callable[..., Any], replicates: int, running: Running)
 
 
 def _mean_error(
-    predictor: AreaMeans, solve: Solver, solution: Solution, rng: np.random.Generator
+    predictor: AreaMeans, solve: Solver, solution: UnitSolution, rng: np.random.Generator
 ) -> tuple[bool, np.ndarray]:
     y, truth = predictor.simulate(solution, rng)
     refit = solve(predictor.sample, y)
@@ -211,7 +211,7 @@ def _mean_error(
 
 
 def _refit(
-    sample: Sample, solve: Solver, solution: Solution, rng: np.random.Generator
+    sample: Sample, solve: Solver, solution: UnitSolution, rng: np.random.Generator
 ) -> tuple[bool, tuple[Any, ...]]:
     y, outer, inner = sample.simulate(solution, rng)
     refit = solve(sample, y)

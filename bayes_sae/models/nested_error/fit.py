@@ -23,9 +23,10 @@ if TYPE_CHECKING:
 class NestedErrorFit(Fit["NestedError"]):
     """A fitted nested-error model."""
 
+    @classmethod
     @abstractmethod
-    def _predictors(self) -> Mapping[str, Callable[..., Any]]:
-        """Under "census" and "means", a function of the request and then of its own options."""
+    def predictors(cls, method: str) -> Mapping[str, Callable[..., Any]]:
+        """Under "census" and "means", a function of the fit, the request and its own options."""
 
     def estimates(
         self,
@@ -118,15 +119,15 @@ class NestedErrorFit(Fit["NestedError"]):
                 )
             source = "means"
             request = MeansRequest.of(self.model, means, size, indicators, running)
-        predict = self._predictors()[source]
-        known = list(inspect.signature(predict).parameters)[1:]
+        predict = self.predictors(self.method)[source]
+        known = list(inspect.signature(predict).parameters)[2:]
         for name in options:
             if name not in known:
                 raise SpecificationError(
                     f"After method={self.method!r}, estimates({source}=...) has no option "
                     f"{name!r}. {suggestion(name, known)}"
                 )
-        return predict(request, **options)
+        return predict(self, request, **options)
 
     def compare_covariates(
         self,
@@ -143,8 +144,8 @@ class NestedErrorFit(Fit["NestedError"]):
         `estimates`; the survey's side uses the model's weights.
         """
         return compare_covariates(
-            self.model._design,
-            self.model._survey,
+            self.model.design,
+            self.model.survey,
             census,
             survey_weights=self.model.weights,
             weights=weights,

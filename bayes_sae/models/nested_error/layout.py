@@ -16,7 +16,7 @@ from bayes_sae.errors import DataError, SpecificationError, listing, plural
 from bayes_sae.frequentist.nested_error.ell import ell, survey_regression
 from bayes_sae.frequentist.nested_error.henderson import henderson
 from bayes_sae.frequentist.nested_error.likelihood import maximum_likelihood
-from bayes_sae.frequentist.nested_error.sample import Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
 from bayes_sae.frequentist.nested_error.weighted import iwee, pseudo_eblup
 
 if TYPE_CHECKING:
@@ -31,14 +31,14 @@ class Method:
     sample's own effects.
     """
 
-    solve: Callable[[Sample, np.ndarray], Solution]
+    solve: Callable[[Sample, np.ndarray], UnitSolution]
     weighted: bool = True
     synthetic: bool = False
     heteroscedastic: bool = False
     most_effects: int = 2
 
 
-def _homoscedastic_ell(sample: Sample, y: np.ndarray) -> Solution:
+def _homoscedastic_ell(sample: Sample, y: np.ndarray) -> UnitSolution:
     return ell(sample, y)[0]
 
 
@@ -66,19 +66,19 @@ def layout_of(model: NestedError, method: str) -> Layout:
     """Arrange the model for a method, or say what the method cannot do."""
     _require_supported(model, method)
     synthetic = METHODS[method].synthetic
-    if synthetic not in model._layouts:
-        found = [(field.name, *domains(model._survey, field.on)) for field in model._fields]
+    if synthetic not in model.layouts:
+        found = [(term.name, *domains(model.survey, term.on)) for term in model.terms]
         found.sort(key=lambda effect: len(effect[1]))
-        _require_nested(model.area, model._survey, [levels for _, levels, _ in found])
+        _require_nested(model.area, model.survey, [levels for _, levels, _ in found])
         names, levels, codes = zip(*(found[-1:] if synthetic else found), strict=True)
-        sample = Sample(model._matrix, *codes, scale=model._scale, weights=model._weights)
-        model._layouts[synthetic] = Layout(sample, list(names), list(levels))
-    return model._layouts[synthetic]
+        sample = Sample(model.matrix, *codes, scale=model.unit_scales, weights=model.unit_weights)
+        model.layouts[synthetic] = Layout(sample, list(names), list(levels))
+    return model.layouts[synthetic]
 
 
 def _require_supported(model: NestedError, name: str) -> None:
     method = METHODS[name]
-    modelled = model._variance_design is not None
+    modelled = model.variance_design is not None
     others = [e for e in model.effects if type(e) is not IID or e.df is not None]
     refusals = {
         f"the effect {listing(others)}": bool(others),

@@ -14,7 +14,7 @@ from bayes_sae.latent.likelihood import Gaussian, Likelihood
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.latent.predictor import Predictor
 from bayes_sae.models.nested_error.response import WorkingScale
-from bayes_sae.models.nested_error.variances import VARIANCES, Modelled, Pilot, Variance
+from bayes_sae.models.nested_error.variances import VARIANCES, Modelled, Pilot, ResidualVariance
 from bayes_sae.numerics.expression import Value
 from bayes_sae.priors import Parameter, Prior, Values
 from bayes_sae.priors.laws import normal_log_density, student_t_log_density
@@ -34,7 +34,7 @@ class UnitLikelihood(Likelihood):
     rows: np.ndarray
     observed: np.ndarray
     scale: WorkingScale
-    variance: Variance
+    variance: ResidualVariance
     factors: np.ndarray
     student: bool
     rough_sigma: float
@@ -105,17 +105,19 @@ class _Within:
     """Least squares within groups, which gives a rough fit that owes nothing to the effects."""
 
     def __init__(self, matrix: np.ndarray, codes: np.ndarray, factors: np.ndarray) -> None:
-        self._groups, self._factors = Grouping(codes, factors**-2.0), factors
-        centred = (matrix - self._groups.mean(matrix)[codes]) / factors[:, None]
+        self.arviz_datasets, self._factors = Grouping(codes, factors**-2.0), factors
+        centred = (matrix - self.arviz_datasets.mean(matrix)[codes]) / factors[:, None]
         centred /= np.linalg.norm(matrix / factors[:, None], axis=0)
         values, vectors = np.linalg.eigh(centred.T @ centred)
         kept = values > 1e-12
         self._basis = centred @ (vectors[:, kept] / np.sqrt(values[kept]))
-        leverage = self._groups.weights / self._groups.totals[codes] + (self._basis**2).sum(axis=1)
+        leverage = self.arviz_datasets.weights / self.arviz_datasets.totals[codes] + (
+            self._basis**2
+        ).sum(axis=1)
         self.freedom = np.maximum(1 - leverage, 0)
 
     def residuals(self, t: np.ndarray) -> np.ndarray:
-        centred = (t - self._groups.mean(t)[self._groups.codes]) / self._factors
+        centred = (t - self.arviz_datasets.mean(t)[self.arviz_datasets.codes]) / self._factors
         return centred - self._basis @ (centred @ self._basis)
 
     def log_likelihood(self, t: np.ndarray) -> float:
@@ -124,20 +126,22 @@ class _Within:
 
 def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     """The model as the engines see it; if ``plain``, no data shape what is sampled."""
-    y, rows = model._y, np.flatnonzero(model._observed)
+    y, rows = model.y, np.flatnonzero(model.observed)
     if np.ptp(y) == 0:
         raise DataError(f"The response is {y[0]:g} in every row, so there is nothing to fit.")
-    factors = np.ones(len(y)) if model._scale is None else model._scale
-    indices = [field.index(model.data) for field in model._fields]
+    factors = np.ones(len(y)) if model.unit_scales is None else model.unit_scales
+    indices = [term.index(model.data) for term in model.terms]
     codes = [np.unique(index[rows], return_inverse=True)[1] for index in indices]
     repeated = [code for code in codes if code.max() < 0.8 * len(y)]
-    within = _Within(model._matrix, max([0 * rows, *repeated], key=np.max), factors)
+    within = _Within(model.matrix, max([0 * rows, *repeated], key=np.max), factors)
 
-    if model._transform.unknown and constant_coefficients(model._matrix) is None:
+    if model.transform_choice.unknown and constant_coefficients(model.matrix) is None:
         raise SpecificationError(
             "Estimating a shift or power needs an intercept. Add one, or give them as numbers."
         )
-    scale = WorkingScale(model._transform, y, model._transform.profile(y, within.log_likelihood)[0])
+    scale = WorkingScale(
+        model.transform_choice, y, model.transform_choice.profile(y, within.log_likelihood)[0]
+    )
     centre, spread = float(scale.reference.mean()), float(scale.reference.std())
     weights = _powers(model, codes)
     power = 1.0 if weights is None else weights
@@ -151,8 +155,8 @@ def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     variance = VARIANCES.get(model.residual_variance, Modelled)(model, pilot)
     student = model.errors == "student_t"
     likelihood = UnitLikelihood(rows, y, scale, variance, factors, student, pilot.sigma)
-    design = model._design
-    predictor = Predictor(design.matrix, design.names, model._fields, indices, centre, spread)
+    design = model.design
+    predictor = Predictor(design.matrix, design.names, model.terms, indices, centre, spread)
     return LatentModel(predictor, likelihood, model.priors, weights)
 
 
@@ -172,7 +176,7 @@ def _powers(model: NestedError, codes: list[np.ndarray]) -> np.ndarray | None:
     This is the first scaling of Pfeffermann and others (1998). It gives a group's weighted mean
     its true variance, and so an area the shrinkage of the pseudo-EBLUP.
     """
-    w = model._weights
+    w = model.unit_weights
     if w is None or np.ptp(w) == 0:
         return None
     keys = np.column_stack([np.zeros(len(w), int), *codes])

@@ -119,7 +119,7 @@ class NestedError(BayesianModel):
         choose(_ERRORS, errors, "kind of errors")
         self.formula, self.area, self.effects = formula, area, as_effects(effects)
         self.priors = dict(priors or {})
-        self._transform = TransformChoice.checked(transform, shift, power)
+        self.transform_choice = TransformChoice.checked(transform, shift, power)
         self.transform, self.shift, self.power = transform, shift, power
         self.residual_variance, self.errors = residual_variance, errors
         self.scale_factors, self.weights = scale_factors, weights
@@ -129,42 +129,42 @@ class NestedError(BayesianModel):
         columns = [
             *formula_columns(formula, data),
             *(formula_columns(residual_variance, data) if modelled else []),
-            *(column for effect in self.effects for column in effect._columns(area)),
+            *(column for effect in self.effects for column in effect.columns(area)),
             *filter(None, [scale_factors, weights]),
         ]
         self.data = canonical_rows(data, keys, columns)
-        self._design = Design(formula, self.data, area=area)
-        if len(self._design.response_names) != 1 or not self._design.names:
+        self.design = Design(formula, self.data, area=area)
+        if len(self.design.response_names) != 1 or not self.design.names:
             raise SpecificationError(
                 f"The formula needs one response and at least one term, as in 'y ~ x' or 'y ~ 1', "
                 f"not {formula!r}."
             )
-        self._fields = bind_effects(self.effects, self.data, area)
+        self.terms = bind_effects(self.effects, self.data, area)
 
         # From here on, arrays hold only the rows that have a response.
-        self._observed = ~np.isnan(self._design.response)
-        rows: Any = slice(None) if self._observed.all() else self._observed
-        self._survey = self.data.iloc[rows]
-        self._y, self._matrix = self._design.response[rows], self._design.matrix[rows]
-        self._scale, self._weights = (
-            None if column is None else numbers(self._survey, column, area=area, positive=True)
+        self.observed = ~np.isnan(self.design.response)
+        rows: Any = slice(None) if self.observed.all() else self.observed
+        self.survey = self.data.iloc[rows]
+        self.y, self.matrix = self.design.response[rows], self.design.matrix[rows]
+        self.unit_scales, self.unit_weights = (
+            None if column is None else numbers(self.survey, column, area=area, positive=True)
             for column in (scale_factors, weights)
         )
-        self._variance_design = (
-            Design(residual_variance, self._survey, area=area) if modelled else None
+        self.variance_design = (
+            Design(residual_variance, self.survey, area=area) if modelled else None
         )
         if transform is not None and shift != "estimate":
             refuse_rows(
-                self._survey,
-                self._y + shift <= 0,
+                self.survey,
+                self.y + shift <= 0,
                 f"With transform={transform!r} and shift={shift:g}, the response "
-                f"{listing(self._design.response_names)} is at or below {0 - float(shift):g}",
+                f"{listing(self.design.response_names)} is at or below {0 - float(shift):g}",
                 area=area,
-                advice=f"Give a shift above {0 - self._y.min():g}, or shift='estimate'.",
+                advice=f"Give a shift above {0 - self.y.min():g}, or shift='estimate'.",
             )
-        self._layouts: dict[bool, Layout] = {}
+        self.layouts: dict[bool, Layout] = {}
         if self.priors:
-            self._latent  # noqa: B018  (building it checks them)
+            self.latent  # noqa: B018  (building it checks them)
 
     def _build_latent(self, *, plain: bool = False) -> "LatentModel":
         from bayes_sae.models.nested_error.likelihood import build_latent
@@ -178,7 +178,7 @@ class NestedError(BayesianModel):
         """The model with area variances that can be drawn straight from their prior."""
         plain = copy(self)
         if self.residual_variance == "hierarchical":
-            plain._latent = self._build_latent(plain=True)
+            plain.latent = self._build_latent(plain=True)
         return plain
 
     def prior_predictive(self, draws: int = 1000, *, seed: int | None = None) -> "xr.Dataset":
@@ -187,26 +187,26 @@ class NestedError(BayesianModel):
     def to_pymc(self) -> Any:
         return BayesianModel.to_pymc(self._non_centred())
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         names = (
             "formula", "data", "area", "effects", "priors", "transform", "shift", "power",
             "residual_variance", "scale_factors", "errors", "weights",
         )  # fmt: skip
         return {name: getattr(self, name) for name in names}
 
-    def _methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
+    def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         return {"nuts": self._nuts} | {name: partial(fit_classical, self, name) for name in METHODS}
 
-    def _equations(self) -> list[str]:
-        response = self._transform.describe(self._design.response_names[0])
-        effects = [f"{field.name}[{', '.join(field.on)}]" for field in self._fields]
+    def equations(self) -> list[str]:
+        response = self.transform_choice.describe(self.design.response_names[0])
+        effects = [f"{term.name}[{', '.join(term.on)}]" for term in self.terms]
         noise = f"{self.scale_factors}·e" if self.scale_factors else "e"
         spread = "s depends on " + self.residual_variance.strip(" ~")
-        if self._variance_design is None:
+        if self.variance_design is None:
             spread = "s = " + _VARIANCES[self.residual_variance].format(area=self.area)
         return [
             f"{response} = {' + '.join(['x·beta', *effects, noise])}",
-            *(field.equation() for field in self._fields),
+            *(term.equation() for term in self.terms),
             f"e ~ {_ERRORS[self.errors]}, {spread}",
             *([f"Survey weights: {self.weights}"] if self.weights else []),
         ]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_sae.census.cells import labels
-from bayes_sae.census.model import Effect
-from bayes_sae.census.predictor import AreaSD, ModelledSD, Normal, Predictor, RandomEffect
+from bayes_sae.census.model import KeyedEffect
+from bayes_sae.census.predictor import AreaSD, CensusPredictor, ModelledSD, Normal, RandomEffect
 from bayes_sae.census.streams import KeyHasher, Stream
 from bayes_sae.data.columns import domains
 from bayes_sae.data.ids import match_ids
@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 _SUMMED = 30
 
 
-def area_means(model: NestedError, predictor: Predictor, request: MeansRequest) -> np.ndarray:
+def area_means(model: NestedError, predictor: CensusPredictor, request: MeansRequest) -> np.ndarray:
     """(draws, areas): the sampled units as observed, plus a prediction of the others."""
     beta, area = predictor.coefficients, model.area
     check_size(len(beta), len(request.n), len(request.indicators))
     stream = Stream(request.running.seed, np.arange(len(beta)))
-    position = match_ids(model._survey[area], request.domains[area], missing_ok=True)
+    position = match_ids(model.survey[area], request.domains[area], missing_ok=True)
     listed = position >= 0
     adder = selection(position[listed], len(request.n)).T
 
@@ -38,21 +38,21 @@ def area_means(model: NestedError, predictor: Predictor, request: MeansRequest) 
         return ((adder @ values[listed]).T / request.size).T
 
     rest = 1 - request.n / request.size
-    predicted = beta @ (request.means - share(model._matrix)).T
+    predicted = beta @ (request.means - share(model.matrix)).T
     for effect in predictor.effects:
         if _is_known(model, effect, request):
             predicted += rest * _values(effect, request, stream)
     if np.isfinite(request.size).all():
-        factors = np.ones(len(position)) if model._scale is None else model._scale
+        factors = np.ones(len(position)) if model.unit_scales is None else model.unit_scales
         squares = np.maximum(request.mean_square_scale - share(factors**2), 0) / request.size
         predicted += np.sqrt(squares) * _errors(predictor.units, request, stream)
-    return share(model._y) + predicted * (rest > 0)
+    return share(model.y) + predicted * (rest > 0)
 
 
 def _is_known(model: NestedError, effect: RandomEffect, request: MeansRequest) -> bool:
     """Whether each area has one level of the effect; if not, its levels are clusters."""
     missing = [column for column in effect.on if column not in request.levels.columns]
-    pairs = domains(model._survey, list(dict.fromkeys([model.area, *effect.on])))[0]
+    pairs = domains(model.survey, list(dict.fromkeys([model.area, *effect.on])))[0]
     varies = pairs[model.area].duplicated().any()
     if varies and effect.unseen_sd is not None and not pairs.duplicated(effect.on).any():
         warn_of_unknown_clusters(effect.name)
@@ -70,7 +70,7 @@ def _is_known(model: NestedError, effect: RandomEffect, request: MeansRequest) -
 
 
 def _values(effect: RandomEffect, request: MeansRequest, stream: Stream) -> np.ndarray:
-    lookup, keys = Effect(effect, len(stream.draws)), KeyHasher(request.levels)(effect.on)
+    lookup, keys = KeyedEffect(effect, len(stream.draws)), KeyHasher(request.levels)(effect.on)
     strays = request.levels.loc[lookup.find(keys) < 0, effect.on].drop_duplicates()
     if len(strays) and effect.unseen_sd is None:
         raise DataError(

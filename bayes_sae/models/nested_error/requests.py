@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.census.engine import DomainDraws, census_draws
-from bayes_sae.census.predictor import Predictor
+from bayes_sae.census.predictor import CensusPredictor
 from bayes_sae.data.columns import canonical_rows, numbers, refuse_rows, require_columns
 from bayes_sae.data.design import Design
 from bayes_sae.data.ids import match_ids, require_unique, sorted_ids
@@ -65,25 +65,25 @@ class CensusRequest:
         if not isinstance(add_sample, bool | pd.DataFrame):
             raise SpecificationError("add_sample must be True, False or the survey table.")
         if census is None:
-            if model._observed.all():
+            if model.observed.all():
                 raise SpecificationError(
                     "A unit-level model predicts from the population's covariates. Give census= "
                     "(a table or a file of units), or means= (a table of their means by area)."
                 )
-            census = model.data[~model._observed]
+            census = model.data[~model.observed]
             add_sample = True if add_sample is False else add_sample
             warn(
                 f"No census was given, so the {len(census):,} rows without a response are taken "
                 "as all the units that were not sampled, and only their areas are estimated."
             )
-        survey = model._survey.assign(**{_RESPONSE: model._y})
+        survey = model.survey.assign(**{_RESPONSE: model.y})
         if isinstance(add_sample, pd.DataFrame):
             y = Design(model.formula, add_sample, area=model.area).response
             survey = add_sample.assign(**{_RESPONSE: y})[~np.isnan(y)]
-            if not np.array_equal(np.sort(survey[_RESPONSE]), np.sort(model._y)):
+            if not np.array_equal(np.sort(survey[_RESPONSE]), np.sort(model.y)):
                 raise DataError("The table given as add_sample is not the survey that was fitted.")
         wanted = resolve_indicators(indicators, engine["poverty_line"])
-        response = model._design.response_names[0]
+        response = model.design.response_names[0]
         if response.strip("`") not in model.data.columns:
             warn(
                 f"Indicators and the poverty line refer to {response!r} itself. For estimates on "
@@ -95,7 +95,7 @@ class CensusRequest:
         return cls(census, list(named.values()), names, wanted, survey, adds, engine, running)
 
     def draws(
-        self, predictor: Predictor, *, stream: int = 0, counted: bool = True, **options: Any
+        self, predictor: CensusPredictor, *, stream: int = 0, counted: bool = True, **options: Any
     ) -> list[DomainDraws]:
         """Run the engine. Each ``stream`` is independent; ``counted=False`` does without ``n``."""
         return census_draws(
@@ -157,7 +157,7 @@ class MeansRequest:
         if size is None and any(i.is_total for i in wanted):
             raise SpecificationError("A total needs size=, the column of population sizes.")
         require_columns(table, [area], what=what)
-        terms = [name.strip("`") for name in model._design.names if name != "Intercept"]
+        terms = [name.strip("`") for name in model.design.names if name != "Intercept"]
         if missing := [name for name in terms if name not in table.columns]:
             raise DataError(
                 f"The population means lack {listing(missing)}. They need a column for each "
@@ -171,19 +171,19 @@ class MeansRequest:
         columns = [*terms, *filter(None, [size, scale])]
         require_columns(table, columns, what=what)
         require_unique(table[area], what=what)
-        on = {column for field in model._fields for column in field.on} - {area}
+        on = {column for term in model.terms for column in term.on} - {area}
         keyed = sorted(on & set(table.columns))
         table = canonical_rows(table, area, [*columns, *keyed])
         ones = np.ones(len(table))
         means = [
             ones if name == "Intercept" else numbers(table, name.strip("`"), area=area)
-            for name in model._design.names
+            for name in model.design.names
         ]
         try:
-            match_ids(sorted_ids(model._survey[area]), table[area], what="the survey", where=what)
+            match_ids(sorted_ids(model.survey[area]), table[area], what="the survey", where=what)
         except DataError as error:
             warn(f"{error} No estimates are made for them.")
-        found = match_ids(model._survey[area], table[area], missing_ok=True)
+        found = match_ids(model.survey[area], table[area], missing_ok=True)
         n = np.bincount(found[found >= 0], minlength=len(table))
         sizes = np.inf * ones if size is None else numbers(table, size, area=area, positive=True)
         refuse_rows(table, sizes < n, f"Column {size!r} is below the sample size", area=area)

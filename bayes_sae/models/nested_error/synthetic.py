@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_sae.census.predictor import (
+    CensusPredictor,
     Empirical,
     ModelledSD,
     Noise,
     Normal,
-    Predictor,
     RandomEffect,
     Residuals,
 )
 from bayes_sae.errors import choose
 from bayes_sae.frequentist.nested_error.ell import VarianceModel, residual_pools
-from bayes_sae.frequentist.nested_error.sample import Solution
+from bayes_sae.frequentist.nested_error.sample import UnitSolution
 from bayes_sae.models.nested_error.requests import CensusRequest, require_replicates
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def from_census(
     """The mean and SD of each indicator over the simulated censuses."""
     require_replicates(replicates)
     cluster_noise, unit_noise = choose(_NOISES, residuals, "kind of residuals")(fit)
-    model, layout, solution = fit.model, fit._layout, fit._solution
+    model, layout, solution = fit.model, fit.layout, fit.solution
     rng = request.running.stream(1)
     coefficients = _normal_draws(solution, replicates, rng)
     cluster = np.zeros(replicates)
@@ -39,12 +39,12 @@ def from_census(
         scale = solution.variances_covariance[0, 0] / mean
         cluster = rng.gamma(mean / scale, scale, replicates)
     sd: Any = np.sqrt(solution.variances[2])
-    if fit._variance_model is not None and model._variance_design is not None:
+    if fit.variance_model is not None and model.variance_design is not None:
         sd = ModelledSD(
-            design=model._variance_design,
-            coefficients=_normal_draws(fit._variance_model, replicates, rng),
-            bound=fit._variance_model.bound,
-            residual_variance=fit._variance_model.residual_variance,
+            design=model.variance_design,
+            coefficients=_normal_draws(fit.variance_model, replicates, rng),
+            bound=fit.variance_model.bound,
+            residual_variance=fit.variance_model.residual_variance,
         )
     effect = RandomEffect(
         name=layout.names[0],
@@ -53,10 +53,10 @@ def from_census(
         unseen_sd=np.sqrt(cluster),
         noise=cluster_noise,
     )
-    units = Residuals(sd=sd, noise=unit_noise, scale=model.scale_factors, transform=fit._transform)
-    predictor = Predictor(
+    units = Residuals(sd=sd, noise=unit_noise, scale=model.scale_factors, transform=fit.transform)
+    predictor = CensusPredictor(
         area=model.area,
-        design=model._design,
+        design=model.design,
         coefficients=coefficients,
         units=units,
         effects=(effect,),
@@ -64,7 +64,7 @@ def from_census(
     return request.summarised(request.draws(predictor), fit.method)
 
 
-def _normal_draws(part: Solution | VarianceModel, size: int, rng: np.random.Generator) -> Any:
+def _normal_draws(part: UnitSolution | VarianceModel, size: int, rng: np.random.Generator) -> Any:
     # The symmetric root of the correlations is unique, free of units, and allows a singular matrix.
     sd = np.sqrt(np.diag(part.covariance))
     values, vectors = np.linalg.eigh(part.covariance / np.outer(sd, sd))
@@ -77,9 +77,9 @@ def _normal(fit: ClassicalFit) -> tuple[Noise, Noise]:
 
 
 def _empirical(fit: ClassicalFit) -> tuple[Noise, Noise]:
-    sample = fit._layout.sample
-    residuals = fit._response - sample.matrix @ fit._solution.coefficients
-    sd = sample.scale * np.sqrt(fit._unit_variance(fit.model._survey))
+    sample = fit.layout.sample
+    residuals = fit.response - sample.matrix @ fit.solution.coefficients
+    sd = sample.scale * np.sqrt(fit.unit_variance(fit.model.survey))
     cluster, unit = residual_pools(sample, residuals, sd)
     return Empirical(cluster), Empirical(unit)
 

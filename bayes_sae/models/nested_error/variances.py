@@ -46,7 +46,7 @@ class Pilot:
         return Parameter(SIGMA, is_scale=True, start=self.sigma).with_scale(self.scale)
 
 
-class Variance(ABC):
+class ResidualVariance(ABC):
     """A residual SD for each group of rows. A gradient's cost grows with the groups alone."""
 
     parameters: list[Parameter]
@@ -67,7 +67,7 @@ class Variance(ABC):
         return {}
 
 
-class Common(Variance):
+class Common(ResidualVariance):
     def __init__(self, model: NestedError, pilot: Pilot) -> None:
         self.parameters = [pilot.parameter()]
 
@@ -78,13 +78,13 @@ class Common(Variance):
         return values[SIGMA][:, 0] * factor
 
 
-class ByArea(Variance):
+class ByArea(ResidualVariance):
     """An SD for each sampled area, which ``levels`` lists."""
 
     groups: np.ndarray
 
     def __init__(self, model: NestedError, pilot: Pilot) -> None:
-        self.levels, self.groups = domains(model._survey, model.area)
+        self.levels, self.groups = domains(model.survey, model.area)
         self._require_variation(model)
         squares, self._freedom = (
             np.bincount(self.groups, values) for values in (pilot.squares, pilot.freedom)
@@ -98,7 +98,7 @@ class ByArea(Variance):
         if len(self.levels) < 2:
             raise DataError(f"{kind} needs at least two sampled areas. Use 'common'.")
         first = np.unique(self.groups, return_index=True)[1][self.groups]
-        unlike = (model._y != model._y[first]) | (model._matrix != model._matrix[first]).any(axis=1)
+        unlike = (model.y != model.y[first]) | (model.matrix != model.matrix[first]).any(axis=1)
         same = (np.bincount(self.groups, unlike) == 0) & (np.bincount(self.groups) > 2)
         if same.any():
             raise DataError(
@@ -178,12 +178,12 @@ class Hierarchical(ByArea):
         return np.log(values[SIGMA][:, 0]), values[SPREAD][:, 0]
 
 
-class Modelled(Variance):
+class Modelled(ResidualVariance):
     """log σ² is linear in covariates, and ``residual_sigma`` is the SD at their means."""
 
     def __init__(self, model: NestedError, pilot: Pilot) -> None:
-        assert model._variance_design is not None
-        self._design = model._variance_design
+        assert model.variance_design is not None
+        self._design = model.variance_design
         self._slopes = VarianceSlopes(self._design, "residual_variance")
         self._matrix, groups = np.unique(self._slopes.matrix, axis=0, return_inverse=True)
         self.groups = groups.ravel()
@@ -198,7 +198,7 @@ class Modelled(Variance):
         return ModelledSD(design=self._design, coefficients=np.column_stack([intercept, slopes]))
 
 
-VARIANCES: dict[str, Callable[[NestedError, Pilot], Variance]] = {
+VARIANCES: dict[str, Callable[[NestedError, Pilot], ResidualVariance]] = {
     "common": Common,
     "independent": Independent,
     "hierarchical": Hierarchical,

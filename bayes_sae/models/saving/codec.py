@@ -49,7 +49,7 @@ def decode(node: Any, fetch: Callable[[Any], np.ndarray]) -> Any:
 
 def _parts(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, Model):
-        return "object", [*stored_form(type(value), value._arguments())]
+        return "object", [*stored_form(type(value), value.arguments())]
     if isinstance(value, Prior):
         return "prior", [value.distribution, value.on, value.arguments]
     if isinstance(value, Adjacency) or type(value).__module__.startswith("libpysal"):

@@ -65,7 +65,7 @@ CLASSES = {
         "models.fay_herriot.classical:ClassicalFayHerriotFit", f"{_FIT} solution bootstrap_errors"
     ),
     "fay_herriot.solution": Saved(
-        "frequentist.fay_herriot.solution:Solution",
+        "frequentist.fay_herriot.solution:AreaSolution",
         "coefficients coefficient_covariance hyperparameters hyperparameter_se mean "
         "conditional_variance mse gamma effect_variance log_likelihood converged zero_scales "
         "on_bounds unidentified capped",
@@ -75,10 +75,10 @@ CLASSES = {
     ),
     "nested_error.classical": Saved(
         "models.nested_error.classical:ClassicalFit",
-        f"{_FIT} solution=_solution variance_model=_variance_model estimated=_estimated",
+        f"{_FIT} solution variance_model estimated",
     ),
     "nested_error.solution": Saved(
-        "frequentist.nested_error.sample:Solution",
+        "frequentist.nested_error.sample:UnitSolution",
         "coefficients covariance variances variances_covariance variances_bias log_likelihood "
         "weighted converged iterations",
     ),
@@ -93,7 +93,7 @@ CLASSES = {
         "models.spatial_regression.classical:SpatialRegressionFit", f"{_FIT} solution"
     ),
     "spatial_regression.solution": Saved(
-        "frequentist.spatial_regression.likelihood:Solution",
+        "frequentist.spatial_regression.likelihood:SpatialSolution",
         "values covariance log_likelihood residuals bounds",
     ),
 }

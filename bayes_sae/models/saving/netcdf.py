@@ -25,7 +25,7 @@ MOST_EXPANSION = 100
 
 def save(fit: Fit[Any], path: str | os.PathLike[str]) -> None:
     """Write a fit, replacing any older file only once the new one is whole."""
-    groups = {name: _writable(group) for name, group in fit._groups(MOST_POINTWISE).items()}
+    groups = {name: _writable(group) for name, group in fit.arviz_datasets(MOST_POINTWISE).items()}
     # The draws are in ArviZ's group already, so point there.
     written = {
         _identity(variable.values): str(name)

@@ -12,7 +12,7 @@ from bayes_sae.errors import SpecificationError, choose
 from bayes_sae.estimates import Estimates
 from bayes_sae.frequentist.spatial_regression import prediction
 from bayes_sae.frequentist.spatial_regression.dependence import SpatialTests
-from bayes_sae.frequentist.spatial_regression.likelihood import Solution
+from bayes_sae.frequentist.spatial_regression.likelihood import SpatialSolution
 from bayes_sae.models.base import Fit
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def require_probability(value: Any, name: str) -> None:
 class SpatialRegressionFit(Fit["SpatialRegression"]):
     """The result of ``SpatialRegression.fit(method="ml")``."""
 
-    solution: Solution
+    solution: SpatialSolution
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Coefficients, ``rho`` or ``lambda``, and ``residual_sigma``.
@@ -38,8 +38,8 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
         cut to its range, and that of ``residual_sigma`` is made on the log scale.
         """
         require_probability(level, "level")
-        solution, names = self.solution, self.model._design.names
-        freedom = np.inf if solution.bounds else self._seen.sum() - len(names)
+        solution, names = self.solution, self.model.design.names
+        freedom = np.inf if solution.bounds else self.seen.sum() - len(names)
         estimate, se = solution.values, np.sqrt(np.diag(solution.covariance))
         margins = np.outer(se, [-1, 1]) * stdtrit(float(freedom), (1 + level) / 2)
         limits = estimate[:, None] + margins
@@ -48,7 +48,7 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
             limits[-2] = limits[-2].clip(*solution.bounds)
         table = pd.DataFrame(
             {"estimate": estimate, "se": se, "lower": limits[:, 0], "upper": limits[:, 1]},
-            index=[*names, self.model._kind.parameter or "", "residual_sigma"],
+            index=[*names, self.model.form.parameter or "", "residual_sigma"],
         )
         return table if solution.bounds else table.drop("")
 
@@ -64,11 +64,11 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
         model = self.model
         return Estimates.from_moments(
             self._areas(),
-            {"mean": prediction.predict(model._problem, self.solution)},
-            n=np.where(self._seen, np.nan, 0),
+            {"mean": prediction.predict(model.problem, self.solution)},
+            n=np.where(self.seen, np.nan, 0),
             method=f"{model.kind} regression ({self.method})",
             unreliable={"mean": np.full(len(model.data), bool(self.diagnostics.problems))},
-            extra={"observed": model._problem.response},
+            extra={"observed": model.problem.response},
         )
 
     def impacts(self) -> pd.DataFrame:
@@ -79,13 +79,13 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
         Each has a delta-method standard error, such as ``direct_se`` (LeSage and Pace 2009).
         """
         model = self.model
-        found = prediction.impacts(model._problem.weights, self.solution, spills=model._kind.spills)
+        found = prediction.impacts(model.problem.weights, self.solution, spills=model.form.spills)
         columns = {
             name + suffix: values
             for name, pair in found.items()
             for suffix, values in zip(["", "_se"], pair, strict=True)
         }
-        return pd.DataFrame(columns, index=model._design.names).drop("Intercept", errors="ignore")
+        return pd.DataFrame(columns, index=model.design.names).drop("Intercept", errors="ignore")
 
     def spatial_tests(self, *, significance: float = 0.05) -> SpatialTests:
         """Moran's I and LM tests of the least-squares residuals, whatever ``kind`` was fitted."""
@@ -99,12 +99,12 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
         response is 0. They flatter the spatial models, whose fitted values use the neighbours'
         responses, so choose between models by AIC.
         """
-        solution, response = self.solution, self.model._problem.response[self._seen]
+        solution, response = self.solution, self.model.problem.response[self.seen]
         size, terms = len(response), len(solution.values) - 2
         count = terms + 1 + bool(solution.bounds)
         squares = solution.residuals @ solution.residuals
         unexplained = squares / (size * response.var()) if np.ptp(response) else np.nan
-        errors = solution.residuals[self._seen]
+        errors = solution.residuals[self.seen]
         return pd.Series(
             {
                 "log_likelihood": solution.log_likelihood,
@@ -126,15 +126,15 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
         choose(dict.fromkeys(["observation", "area"]), level, "level of residuals")
         errors = self.solution.residuals
         table = self.model.data[[self.model.area]].assign(
-            fitted=self.model._problem.response - errors,
+            fitted=self.model.problem.response - errors,
             residual=errors,
             standardised=errors / self.solution.values[-1],
         )
-        return table[self._seen]
+        return table[self.seen]
 
     @property
-    def _seen(self) -> np.ndarray:
-        return ~self.model._problem.missing
+    def seen(self) -> np.ndarray:
+        return ~self.model.problem.missing
 
     def _areas(self) -> pd.DataFrame:
         return self.model.data[[self.model.area]].reset_index(drop=True)

@@ -28,7 +28,7 @@ class SpatialLikelihood(Likelihood):
     """
 
     def __init__(self, model: "SpatialRegression", missing: np.ndarray) -> None:
-        problem, self._kind = model._problem, model._kind
+        problem, self._kind = model.problem, model.form
         self.rows, self._gaps = np.flatnonzero(~missing), np.flatnonzero(missing)
         self.observed, self._weights = problem.response[self.rows], problem.weights
         self._known = np.where(missing, 0.0, problem.response)
@@ -39,7 +39,7 @@ class SpatialLikelihood(Likelihood):
         self._regress = np.linalg.pinv(self._matrix[self.rows] / lengths) / lengths[:, None]
         parameters = [Parameter(SIGMA, is_scale=True)]
         if self._kind.parameter:
-            lower, upper = model._bounds()
+            lower, upper = model.bounds()
             prior = Prior("Uniform", lower=lower, upper=upper)
             parameters.insert(0, Parameter(self._kind.parameter, prior, lower, upper, start=0.0))
         if missing.any():
@@ -124,10 +124,10 @@ class SpatialLikelihood(Likelihood):
 
 def build_latent(model: "SpatialRegression", missing: np.ndarray) -> LatentModel:
     """The model, as if the responses marked ``missing`` were."""
-    likelihood, design = SpatialLikelihood(model, missing), model._design
+    likelihood, design = SpatialLikelihood(model, missing), model.design
     centre, spread, priors = likelihood.centre, likelihood.spread, model.priors
     predictor = Predictor(design.matrix, design.names, [], [], centre, spread)
-    if model._kind.spills and INTERCEPT in design.names and "beta" not in priors:
+    if model.form.spills and INTERCEPT in design.names and "beta" not in priors:
         # The intercept is near (1 − ρ)·mean(y), so the usual prior about mean(y) would pin ρ at 0.
         varying = np.delete(design.matrix, design.names.index(INTERCEPT), axis=1)
         offsets = spread * varying.mean(axis=0) / varying.std(axis=0)

@@ -97,7 +97,7 @@ class SpatialRegression(BayesianModel):
         if not isinstance(priors, Mapping | None):
             raise SpecificationError("priors must be a dict of Prior objects by parameter name.")
         self.priors = dict(priors or {})
-        self._kind = choose(KINDS, kind, "kind of spatial regression")
+        self.form = choose(KINDS, kind, "kind of spatial regression")
         self._weigh = choose(WEIGHTINGS, weights, "weighting")
         self.formula, self.area, self.kind, self.weights = formula, area, kind, weights
         table = as_table(data)
@@ -106,19 +106,19 @@ class SpatialRegression(BayesianModel):
         self._adjacency = adjacency(graph, symmetric=False, user="SpatialRegression")
         table = canonical_rows(table, [area], columns)
         self.data = table.iloc[self._adjacency.rows_of(table[area])]
-        self._design = Design(formula, self.data, area=area)
-        response, covariates = self._design.response, self._design.matrix
+        self.design = Design(formula, self.data, area=area)
+        response, covariates = self.design.response, self.design.matrix
         if response is None or response.ndim != 1 or not covariates.shape[1]:
             raise SpecificationError(
                 f"The formula needs one response and at least one term, as in 'y ~ x', not "
                 f"{formula!r}."
             )
         matrix = self._weigh(self._adjacency.weights)
-        lagged = np.zeros_like(covariates) if self._kind.spills else matrix @ covariates
-        self._problem = likelihood.Problem(response, covariates, lagged, matrix)
+        lagged = np.zeros_like(covariates) if self.form.spills else matrix @ covariates
+        self.problem = likelihood.Problem(response, covariates, lagged, matrix)
         self._check()
         if self.priors:
-            self._latent  # noqa: B018  (building it checks them)
+            self.latent  # noqa: B018  (building it checks them)
 
     @property
     def graph(self) -> Any:
@@ -133,7 +133,7 @@ class SpatialRegression(BayesianModel):
         Areas without a response are left out of the graph for these tests.
         """
         require_probability(significance, "significance")
-        problem, seen = self._problem, ~self._problem.missing
+        problem, seen = self.problem, ~self.problem.missing
         likelihood.least_squares(problem)  # Refuses a perfect fit.
         weights = self._weigh(self._adjacency.weights[seen][:, seen])
         return dependence.spatial_tests(
@@ -141,64 +141,64 @@ class SpatialRegression(BayesianModel):
         )
 
     def _check(self) -> None:
-        names, seen = self._design.names, int((~self._problem.missing).sum())
-        if clash := {self._kind.parameter, "residual_sigma"}.intersection(names):
+        names, seen = self.design.names, int((~self.problem.missing).sum())
+        if clash := {self.form.parameter, "residual_sigma"}.intersection(names):
             raise SpecificationError(
                 f"The model has a parameter called {listing(clash)}. Rename that column."
             )
-        needed = len(names) + 1 + bool(self._kind.parameter)
+        needed = len(names) + 1 + bool(self.form.parameter)
         if seen <= needed:
             raise DataError(
                 f"The model has {needed} parameters, but the response is known for only "
                 f"{plural(seen, 'area')}. Use fewer terms."
             )
-        if not self._kind.parameter:
+        if not self.form.parameter:
             return
-        if not self._problem.weights.nnz:
+        if not self.problem.weights.nnz:
             raise DataError("No area of the graph has a neighbour. Link some, or use kind='ols'.")
-        require_room(self._problem.weights)
+        require_room(self.problem.weights)
         if len(islands := self._adjacency.ids[self._adjacency.islands]):
             warn(
                 f"The graph has {plural(len(islands), 'island')}, whose spatial lag is taken as "
                 f"0: {listing(islands)}. sae.neighbours.link_islands gives them a neighbour."
             )
 
-    def _bounds(self) -> tuple[float, float]:
+    def bounds(self) -> tuple[float, float]:
         """The range of the spatial parameter."""
         given = self._adjacency.weights.sum(axis=1)
-        matrix = self._problem.weights
+        matrix = self.problem.weights
         # Undoing the standardisation of the rows gives a symmetric graph its symmetry back.
         balances = [np.ones(len(given)), given, np.diff(matrix.indptr)]
         balance = next((b for b in balances if is_symmetric(matrix * b[:, None])), balances[0])
         return admissible_range(matrix, np.where(balance > 0, balance, 1))
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         names = ["formula", "data", "area", "graph", "kind", "weights", "priors"]
         return {name: getattr(self, name) for name in names}
 
-    def _methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
+    def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         return {"nuts": self._nuts, "ml": self._fit_ml}
 
     def _build_latent(self) -> "LatentModel":
         from bayes_sae.models.spatial_regression.likelihood import build_latent
 
-        likelihood.least_squares(self._problem)  # Refuses a perfect fit.
-        return build_latent(self, self._problem.missing)
+        likelihood.least_squares(self.problem)  # Refuses a perfect fit.
+        return build_latent(self, self.problem.missing)
 
     def _bayesian_fit(self, **fields: Any) -> BayesianSpatialFit:
         return BayesianSpatialFit(**fields)
 
-    def _equations(self) -> list[str]:
-        lines = [*self._kind.equations, "ε ~ Normal(0, residual_sigma)"]
-        if self._kind.parameter:
+    def equations(self) -> list[str]:
+        lines = [*self.form.equations, "ε ~ Normal(0, residual_sigma)"]
+        if self.form.parameter:
             lines.append(f"W: {self.weights} weights of {plural(len(self.data), 'area')}")
         return lines
 
     def _fit_ml(self, seed: int) -> SpatialRegressionFit:
-        if self._kind.parameter:
-            solution = likelihood.maximum_likelihood(self._problem, self._bounds())
+        if self.form.parameter:
+            solution = likelihood.maximum_likelihood(self.problem, self.bounds())
         else:
-            solution = likelihood.least_squares(self._problem)
+            solution = likelihood.least_squares(self.problem)
         return SpatialRegressionFit(
             model=self,
             method="ml",
@@ -207,10 +207,10 @@ class SpatialRegression(BayesianModel):
             solution=solution,
         )
 
-    def _diagnose(self, solution: likelihood.Solution) -> Diagnostics:
+    def _diagnose(self, solution: likelihood.SpatialSolution) -> Diagnostics:
         if solution.bounds is None:
             return Diagnostics(True, figures={"boundary": False})
-        name, value, (lower, upper) = self._kind.parameter, solution.values[-2], solution.bounds
+        name, value, (lower, upper) = self.form.parameter, solution.values[-2], solution.bounds
         boundary = bool(max(value / lower, value / upper) > 1 - _BOUNDARY)
         converged = bool(np.isfinite(solution.covariance).all())
         problems = []

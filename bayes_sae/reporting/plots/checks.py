@@ -102,7 +102,7 @@ def traced(fit: Any, parameters: str | Sequence[str] | None) -> list[str]:
 
 
 def draw_trace(fit: Any, names: list[str], figure: Figure) -> Figure:
-    draws = fit.posterior.reported(fit.model._latent)
+    draws = fit.posterior.reported(fit.model.latent)
     grid = figure.subplots(len(names), 2, squeeze=False, sharey="row", width_ratios=[6, 1])
     for name, (path, shape) in zip(names, grid, strict=True):
         bins = np.histogram_bin_edges(draws[name], 30)
@@ -137,8 +137,8 @@ def predictive_check(fit: Any, *, kind: str = "distribution", ax: Axes | None = 
 def _replicates(fit: Any, ax: Axes) -> Figure:
     from bayes_sae.bayes.criteria import batches
 
-    likelihood, rng = fit.model._latent.likelihood, np.random.default_rng(fit.seed)
-    parts = batches(fit.model._latent, fit.posterior, _REPLICATES)
+    likelihood, rng = fit.model.latent.likelihood, np.random.default_rng(fit.seed)
+    parts = batches(fit.model.latent, fit.posterior, _REPLICATES)
     drawn = np.vstack([likelihood.draw(rng, eta, part.values) for part, eta in parts])
     shares = np.linspace(0, 1, min(len(likelihood.rows), 200) + 2)[1:-1]
     own = np.quantile(likelihood.observed, shares)

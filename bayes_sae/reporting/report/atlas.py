@@ -46,7 +46,7 @@ class Atlas:
     @classmethod
     def of(cls, shapes: Any, estimates: Estimates) -> "Atlas":
         outlines = Outlines.of(shapes, estimates.keys)
-        table = estimates._domains
+        table = estimates.domains
         at = outlines.positions(table[outlines.key])
         repeated = pd.Index(at[at >= 0]).has_duplicates
         others = [key for key in estimates.keys if key != outlines.key and repeated]

@@ -95,7 +95,7 @@ def _residuals(fit: Any) -> Check | None:
 
 
 def _is_small(fit: Any) -> bool:
-    return fit.posterior.n_draws * len(fit.model._latent.offset) <= _MOST_POINTWISE
+    return fit.posterior.n_draws * len(fit.model.latent.offset) <= _MOST_POINTWISE
 
 
 def _predictive(fit: Any) -> Check | None:

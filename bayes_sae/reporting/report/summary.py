@@ -103,8 +103,8 @@ def specification(fit: Any, level: float) -> dict[str, Any]:
         impacts = Table.of(found.rename(columns=names), "Term")
     return {
         "formula": model.formula,
-        "equations": [] if fit.method in _BASELINES else model._equations(),
-        "priors": model._priors() if isinstance(fit, BayesianFit) else {},
+        "equations": [] if fit.method in _BASELINES else model.equations(),
+        "priors": model.prior_texts() if isinstance(fit, BayesianFit) else {},
         "parameters": Table.of(texts, "Parameter", columns) if len(frame) else None,
         "impacts": impacts,
     }

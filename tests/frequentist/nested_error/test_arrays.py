@@ -12,7 +12,7 @@ from bayes_sae.frequentist.nested_error.ell import ell, survey_regression
 from bayes_sae.frequentist.nested_error.henderson import henderson
 from bayes_sae.frequentist.nested_error.likelihood import maximum_likelihood
 from bayes_sae.frequentist.nested_error.prediction import AreaMeans, Population, shrink
-from bayes_sae.frequentist.nested_error.sample import Sample, Solution
+from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
 from bayes_sae.frequentist.nested_error.weighted import iwee, pseudo_eblup
 
 ml = partial(maximum_likelihood, restricted=False)
@@ -31,7 +31,7 @@ def make(two_fold=False, areas=12, scaled=True, weighted=False, seed=0):
         scale=rng.uniform(0.6, 1.6, n) if scaled else None,
         weights=rng.uniform(1, 4, n) if weighted else None,
     )
-    truth = Solution(
+    truth = UnitSolution(
         coefficients=np.array([5.0, 1.0, -0.5]),
         covariance=np.eye(3),
         variances=np.array([0.8, 0.5 * two_fold, 1.0]),

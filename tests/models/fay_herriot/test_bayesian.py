@@ -71,19 +71,19 @@ EFFECTS = {
 def drawn_effect(rng, specified, values):
     arrays = {name: np.array([value]) for name, value in values.items()}
     total = 0
-    for field in specified._fields:
-        draw = rng.multivariate_normal(np.zeros(field.size), field.covariance(arrays))
-        total += draw[field.index(specified.data)]
+    for term in specified.terms:
+        draw = rng.multivariate_normal(np.zeros(term.size), term.covariance(arrays))
+        total += draw[term.index(specified.data)]
     return total
 
 
 def dense_moments(fit, data):
     """The true values' means and SDs, by dense algebra at 400 draws of the hyperparameters."""
     x, means, variances = np.c_[np.ones(len(data)), data["x"]], [], []
-    places = [np.ix_(*[field.index(data)] * 2) for field in fit.model._fields]
+    places = [np.ix_(*[term.index(data)] * 2) for term in fit.model.terms]
     for draw in range(0, fit.posterior.n_draws, fit.posterior.n_draws // 400):
         values = {name: array[draw] for name, array in fit.posterior.values.items()}
-        parts = (f.covariance(values)[at] for f, at in zip(fit.model._fields, places, strict=True))
+        parts = (f.covariance(values)[at] for f, at in zip(fit.model.terms, places, strict=True))
         prior = 1e4 * x @ x.T + sum(parts)
         gain = np.linalg.solve(prior + np.diag(data["v"]), prior).T
         means.append(gain @ data["y"])
@@ -189,7 +189,7 @@ def test_you_chapman_matches_quadrature_of_the_student_t():
 def test_the_evidence_of_pooled_variances_is_an_f_density():
     data = estimated(12, lambda data: 6 / data["n"])
     data.loc[0, "v"] = np.nan
-    law = model(data, n="n", sampling_variance="hierarchical")._latent.likelihood.estimated
+    law = model(data, n="n", sampling_variance="hierarchical").latent.likelihood.estimated
     known, gaps = data.dropna(), []
     for sigma, freedom in [(2.0, 5.0), (3.0, 40.0), (0.5, 1.5)]:
         values = {"unit_sigma": np.array([sigma]), "variance_df": np.array([freedom])}
@@ -308,7 +308,7 @@ def test_a_survey_brings_the_correlation_of_its_indicators(made):
         "income", by="area", indicators=["mean", "headcount"], poverty_line=made.poverty_line
     )
     exact = survey.groupby("area")[["income", "poor"]].apply(lambda rows: rows.corr().iloc[0, 1])
-    assert_allclose(direct._correlations[frozenset(["mean", "headcount"])], exact)
+    assert_allclose(direct.correlations[frozenset(["mean", "headcount"])], exact)
     specified = sae.FayHerriot(
         "mean + headcount ~ lights", direct.smooth_variances(), area="area", covariates=made.areas
     )

@@ -254,7 +254,7 @@ def test_direct_estimates_and_covariates_are_joined_by_id():
     expected = table(data.assign(y=data.y.where(data.id >= 3)))
     assert found.estimate.to_numpy() == pytest.approx(expected.estimate)
     assert (found.n.tolist(), set(found.indicator)) == ([0] * 3 + [9] * 37, {"gap"})
-    again = sae.FayHerriot(**joined._arguments()).fit("reml").estimates().to_frame()
+    again = sae.FayHerriot(**joined.arguments()).fit("reml").estimates().to_frame()
     pd.testing.assert_frame_equal(found, again)
     with pytest.raises(DataError, match="not in the covariates: '39'"):
         sae.FayHerriot("gap ~ x", direct, area="id", covariates=covariates[1:])

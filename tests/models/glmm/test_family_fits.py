@@ -107,8 +107,8 @@ def test_the_pymc_graph_has_the_same_likelihood(family):
 
     import pymc as pm
 
-    theirs = pm.logp(graph["y"], model._likelihood.observed).eval(given, mode="FAST_COMPILE")
-    ours = model._likelihood.log_density(eta, {k: np.array([v]) for k, v in own.items()})
+    theirs = pm.logp(graph["y"], model.likelihood.observed).eval(given, mode="FAST_COMPILE")
+    ours = model.likelihood.log_density(eta, {k: np.array([v]) for k, v in own.items()})
     np.testing.assert_allclose(theirs, ours, rtol=1e-6)
 
 

@@ -82,7 +82,7 @@ def test_poverty_is_near_the_published_empirical_best():
 def test_the_census_pass_matches_plain_simulation_from_the_same_draws(plain):
     census, _, fit = plain
     census, posterior, rng = census[census["area"] < 4], fit.posterior, np.random.default_rng(0)
-    levels = fit.model._fields[0].levels["area"].tolist()
+    levels = fit.model.terms[0].levels["area"].tolist()
     effects = np.column_stack(
         [
             rng.normal(0, posterior.values["iid_sigma"][:, 0]),
@@ -235,6 +235,6 @@ def test_a_gradient_does_not_pass_over_the_households():
     def longest(size):
         survey = population(areas=12, size=size)[1]
         model = sae.NestedError("t ~ x", survey, area="area", residual_variance="hierarchical")
-        return max(node.size for node in in_order([next(targets(model._latent)).log_density]))
+        return max(node.size for node in in_order([next(targets(model.latent)).log_density]))
 
     assert longest(8000) == longest(800)

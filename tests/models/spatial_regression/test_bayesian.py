@@ -70,7 +70,7 @@ def test_leave_one_out_and_a_refit_match_the_grid(case):
 def test_the_joint_density_and_the_impacts_match_dense_algebra(case):
     data, w, fit, *_ = case
     posterior, seen, logs, direct = fit.posterior, data["y"].notna().to_numpy(), [], []
-    rho, sigma = fit._likelihood.rho(posterior.values), posterior.values["residual_sigma"]
+    rho, sigma = fit.likelihood.rho(posterior.values), posterior.values["residual_sigma"]
     for (intercept, slope), r, s in zip(posterior.coefficients, rho, sigma, strict=True):
         spread, mean = np.linalg.inv(np.eye(36) - r * w), intercept + slope * data["x"].to_numpy()
         lag = fit.model.kind == "lag"
@@ -79,8 +79,8 @@ def test_the_joint_density_and_the_impacts_match_dense_algebra(case):
             mean, matrix = spread @ mean if lag else mean, (s**2 * spread @ spread.T)[seen][:, seen]
             logs.append(stats.multivariate_normal.logpdf(data["y"][seen], mean[seen], matrix))
     values = {name: array[:5] for name, array in posterior.values.items()}
-    eta = posterior.eta(fit.model._latent, np.flatnonzero(seen))[:5]
-    assert_allclose(fit._likelihood.joint_log_density(eta, values), logs)
+    eta = posterior.eta(fit.model.latent, np.flatnonzero(seen))[:5]
+    assert_allclose(fit.likelihood.joint_log_density(eta, values), logs)
     found = fit.impacts().loc["x", ["direct", "direct_se"]]
     assert_allclose(found, [np.mean(direct), np.std(direct, ddof=1)], rtol=1e-3)
 

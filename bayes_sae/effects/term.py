@@ -17,7 +17,7 @@ from bayes_sae.priors import Parameter, Values
 
 
 @dataclass(frozen=True)
-class Field:
+class Term:
     """An effect with its levels. Its parameters go by their full names, such as ``iid_sigma``."""
 
     effect: Effect
@@ -88,26 +88,26 @@ def as_effects(effects: Effect | Sequence[Effect] | None) -> list[Effect]:
 
 def graph_areas(effects: Sequence[Effect], area: str) -> pd.Index:
     """The areas that the effects' graphs or maps hold."""
-    return sorted_ids([i for effect in effects for ids in effect._known_areas(area) for i in ids])
+    return sorted_ids([i for effect in effects for ids in effect.known_areas(area) for i in ids])
 
 
 def bind_effects(
     effects: Effect | Sequence[Effect] | None, data: pd.DataFrame, area: str
-) -> list[Field]:
+) -> list[Term]:
     """Give each effect its levels and its name, and check that it covers the data."""
-    fields: dict[str, Field] = {}
+    terms: dict[str, Term] = {}
     for effect in as_effects(effects):
-        require_columns(data, effect._columns(area))
+        require_columns(data, effect.columns(area))
         column = [] if effect.on in (None, area) else [str(effect.on)]
         name = effect.name or "_".join([effect.kind, *column])
-        if name in fields:
+        if name in terms:
             raise SpecificationError(
                 f"Two effects are called {name!r}. Tell them apart with name=, or drop one."
             )
-        fields[name] = field = Field(effect, name, effect._structure(data, area))
-        if len(set(field.on)) < len(field.on):
+        terms[name] = term = Term(effect, name, effect.structure(data, area))
+        if len(set(term.on)) < len(term.on):
             raise SpecificationError(
                 f"The two parts of {effect!r} are on the same column. Give one its own with on=."
             )
-        field.index(data)
-    return list(fields.values())
+        term.index(data)
+    return list(terms.values())
