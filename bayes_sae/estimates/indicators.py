@@ -4,19 +4,27 @@ import inspect
 import numbers
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
-from bayes_sae.errors import SpecificationError, listing, suggestion
+from bayes_sae.errors import DataError, SpecificationError, listing, suggestion, warn
+
+_QUINTILE = 0.2
+# A line is doubted above this share of the incomes, or below this fraction of their median.
+_MOST_POOR, _LEAST_LINE = 0.98, 0.1
 
 
 @dataclass(frozen=True)
 class Indicator:
-    """A function of the values and weights of a domain's units."""
+    """A function of the values and weights of a domain's units.
+
+    Where a request has several poverty lines, ``line`` is the position of this one's.
+    """
 
     name: str
+    line: int = field(default=0, kw_only=True)
     additive: ClassVar[bool] = False
     is_total: ClassVar[bool] = False
     per_exposure: ClassVar[bool] = False
@@ -134,6 +142,57 @@ class Gini(Ordered):
             return ranked / (reached[..., -1] * income.sum(axis=-1)) - 1
 
 
+class QuintileShare(Ordered):
+    """The income of the richest fifth over that of the poorest; a unit on a boundary is split."""
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return (0.0, np.inf)
+
+    def of_ordered(self, y: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        fifth = _QUINTILE * reached[..., -1:]
+        bottom = np.vecdot(y, np.clip(fifth - (reached - weights), 0, weights))
+        top = np.vecdot(y, np.clip(reached - (reached[..., -1:] - fifth), 0, weights))
+        return top / np.where(bottom > 0, bottom, np.nan)
+
+
+class Entropy(Indicator):
+    """The mean of a function of each income's ratio to the mean income (Theil 1967)."""
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return (0.0, np.inf)
+
+    def of_many(self, y: np.ndarray, weights: np.ndarray, line: Any = None) -> np.ndarray:
+        shares = weights / weights.sum(axis=-1, keepdims=True)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            terms = self.terms(y / np.vecdot(y, shares)[..., None])
+        if (undefined := (y <= 0) & (np.isinf(terms) | (y < 0))).any():
+            raise DataError(
+                f"{self.name!r} takes the logarithm of every income, and some are as low as "
+                f"{y[undefined].min():.4g}. Use 'gini', which allows for such incomes."
+            )
+        return np.maximum(np.vecdot(terms, shares), 0)
+
+    def terms(self, ratios: np.ndarray) -> np.ndarray:
+        """What each unit contributes."""
+        raise NotImplementedError
+
+
+class Theil(Entropy):
+    """Theil's index: the mean of r·log r, with r = y/ȳ. An income of zero adds nothing."""
+
+    def terms(self, ratios: np.ndarray) -> np.ndarray:
+        return ratios * np.log(ratios + (ratios == 0))
+
+
+class MeanLogDeviation(Entropy):
+    """The mean of log(ȳ/y)."""
+
+    def terms(self, ratios: np.ndarray) -> np.ndarray:
+        return -np.log(ratios)
+
+
 @dataclass(frozen=True)
 class Custom(Indicator):
     """A user's ``function(y)``, given ``weights`` and ``poverty_line`` if it names them."""
@@ -174,6 +233,9 @@ INDICATORS: dict[str, Indicator] = {
         Poverty("severity", 2),
         Quantile("median", 0.5),
         Gini("gini"),
+        QuintileShare("quintile_share_ratio"),
+        Theil("theil"),
+        MeanLogDeviation("mean_log_deviation"),
     )
 }
 
@@ -208,6 +270,19 @@ def resolve_indicators(indicators: Any, poverty_line: Any = None) -> list[Indica
             f"poverty_line must be a positive number or the name of a column, not {poverty_line!r}."
         )
     return found
+
+
+def warn_of_line_off_scale(incomes: np.ndarray, line: Any) -> None:
+    """Point out a poverty line, or a line for each unit, that is far from the survey's incomes."""
+    below, typical = np.mean(incomes < line), np.median(line)
+    middle = np.median(incomes)
+    if below > _MOST_POOR or typical < _LEAST_LINE * middle:
+        warn(
+            f"The poverty line ({typical:,.6g}) may be on another scale than the survey's incomes, "
+            f"whose median is {middle:,.6g}: {below:.1%} of them are below it. Check that both "
+            "have the same currency, period and unit (person or household), and that neither is "
+            "a logarithm."
+        )
 
 
 def _resolve(item: Any) -> list[Indicator]:
