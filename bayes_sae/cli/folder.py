@@ -6,6 +6,7 @@ together at the end. In between, a note says that the folder holds parts of two 
 
 import json
 import math
+import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,11 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.errors import SpecificationError
+from bayes_sae.errors import SpecificationError, listing
 from bayes_sae.files import atomic, checksum
 from bayes_sae.models.base import Fit
 
 FIT, RECORD, NOTE = "fit.nc", "run.json", "UNFINISHED.txt"
+# Not every run writes these, so another file of such a name is no obstacle until one does.
+_OPTIONAL = ("map.png", "impacts.csv", "report.html")
 _NOTE_TEXT = """\
 A run into this folder is going on, or was interrupted. Every file here is whole, but fit.nc may be
 newer than the others. To finish without fitting again, repeat the command with --resume.
@@ -33,10 +36,13 @@ class Folder:
             raise SpecificationError(f"--out must be a folder, but {str(path)!r} is a file.")
         self.path, self.aside = path, path / ".bayes-sae-writing"
         self._record = _earlier_record(path / RECORD)
+        note = path / NOTE
+        self._interrupted = note.is_file() and note.read_text(errors="replace") == _NOTE_TEXT
 
     @contextmanager
     def writing(self, names: Iterable[str], inputs: Iterable[Path]) -> Iterator[None]:
-        """Make sure that the files can be written, and that none of them is an input."""
+        """Make sure that the files can be written, and that none is an input or the user's."""
+        names = list(names)
         read = [path.resolve() for path in inputs]
         for name in [*names, FIT, RECORD, NOTE, *self._record["files"]]:
             target = (self.path / name).resolve()
@@ -45,6 +51,7 @@ class Folder:
                     f"The results would be written over or into the input {str(clash)!r}. Give "
                     "another folder with --out."
                 )
+        self._require_own([*(name for name in names if name not in _OPTIONAL), FIT, RECORD, NOTE])
         shutil.rmtree(self.aside, ignore_errors=True)  # Left by a run that was killed.
         self.aside.mkdir(parents=True)
         try:
@@ -63,12 +70,14 @@ class Folder:
     def keep_fit(self, fit: Fit[Any], key: str) -> None:
         """Save the fit, ahead of everything else."""
         fit.save(self.aside / FIT)
+        self._require_own([FIT])
         self._note(fit={"key": key, "sha256": checksum(self.aside / FIT)})
         (self.aside / FIT).replace(self.path / FIT)
 
     def publish(self, **record: Any) -> list[str]:
         """Move in what was written aside, and remove what only an earlier run wrote."""
         files = {file.name: checksum(file) for file in sorted(self.aside.iterdir())}
+        self._require_own(files, " The fit is kept: add --resume to use it.")
         earlier = self._record["files"]
         self._note(files=earlier | files)
         for name in files:
@@ -81,6 +90,27 @@ class Folder:
         self._write_record({**record, "fit": self._record["fit"], "files": files})
         (self.path / NOTE).unlink()
         return [*files, FIT, RECORD]
+
+    def _require_own(self, names: Iterable[str], more: str = "") -> None:
+        others = [n for n in names if os.path.lexists(self.path / n) and not self._is_own(n)]
+        if others:
+            them = "it" if len(others) == 1 else "them"
+            raise SpecificationError(
+                f"The results would replace {listing(others)} in {str(self.path)!r}, which no run "
+                f"wrote, or which someone has changed since. Move or delete {them}, or give "
+                f"another folder with --out.{more}"
+            )
+
+    def _is_own(self, name: str) -> bool:
+        """Whether a file is as an earlier run left it."""
+        if name in (NOTE, RECORD):
+            return self._interrupted if name == NOTE else "fit" in self._record
+        recorded = self._record["files"] | {FIT: self._record.get("fit", {}).get("sha256")}
+        file = self.path / name
+        if not recorded.get(name) or not file.is_file():
+            return False
+        # The record is written ahead of the files, so after an interruption they may be older.
+        return self._interrupted or checksum(file) == recorded[name]
 
     def _note(self, **changes: Any) -> None:
         (self.aside / NOTE).write_text(_NOTE_TEXT)
@@ -98,7 +128,9 @@ def _earlier_record(path: Path) -> dict[str, Any]:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):
         record = None
-    usable = isinstance(record, dict) and isinstance(record.get("files"), dict)
+    usable = isinstance(record, dict) and all(
+        isinstance(record.get(key), dict) for key in ("files", "fit")
+    )
     return record if usable else {"files": {}}
 
 

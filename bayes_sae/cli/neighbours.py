@@ -1,5 +1,6 @@
 """The [neighbours] section."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -9,7 +10,7 @@ from bayes_sae.cli.tables import Tables
 from bayes_sae.data.columns import require_columns
 from bayes_sae.errors import SpecificationError, listing, suggestion
 from bayes_sae.spatial import neighbours
-from bayes_sae.spatial.neighbours.edges import edge_links
+from bayes_sae.spatial.neighbours.edges import edge_links, read_edges
 from bayes_sae.spatial.shapes import has_shapes
 
 # The key that picks a builder, and the builder's argument that the key's value is.
@@ -43,12 +44,17 @@ def build_graph(given: Any, where: str, tables: Tables, places: pd.DataFrame, ar
         require_columns(table, area, what=place)
         return table[area].drop_duplicates()
 
+    def edges(value: Any, place: str) -> Any:
+        listed = isinstance(value, list)
+        return value if listed else read_edges(partial(tables.read, value, place, area=area))
+
     special = {
-        "edges": lambda v, place: v if isinstance(v, list) else tables.read(v, place, area=area),
+        "edges": edges,
+        "adj": lambda v, place: typed(v, list[int | list[int]], place),
         "gal": tables.path,
         "matrix": tables.matrix,
         "areas": ids,
-        "weights": lambda v, place: typed(v, list[float], place),
+        "weights": lambda v, place: typed(v, list[float | list[float]], place),
     }
     also = ["link_islands", "shapes"]
     found = arguments(given, linking | own, where, table=tables.read, special=special, also=also)

@@ -7,9 +7,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_sae import datasets
+from bayes_sae.census.source import OWN_NAMES
 from bayes_sae.cli.arguments import arguments, blamed, parameters, shown, typed
 from bayes_sae.cli.model_file import ModelFile
 from bayes_sae.data.columns import require_columns
@@ -61,6 +63,7 @@ class Tables:
         area: str | None = None,
         also: Collection[str] = (),
         only_named: bool = False,
+        text: Collection[str] = (),
     ) -> pd.DataFrame:
         """A table, with headers spelt as in the model file and its own id column as ``area``.
 
@@ -69,6 +72,8 @@ class Tables:
         name, own, options = self._parts(given, where, ["area", *also])
         area = area or self.area
         source = self._source(name, where, options)
+        if text:
+            options["text"] = [*text, *np.ravel(options.get("text", []))]
         if only_named:
             options["needed"] = [own or area, *self._names]
         with blamed(where):
@@ -86,10 +91,14 @@ class Tables:
 
     def census(self, given: Any, where: str) -> dict[str, Any]:
         """The arguments ``census`` and ``read_options``. A file is left to be streamed."""
-        name, _, options = self._parts(given, where, [])
+        name, own, options = self._parts(given, where, ["area"])
         if "columns" in options:
             raise SpecificationError(f"{where} takes no 'columns': only those in use are read.")
         census = self._source(name, where, options)
+        if own not in (None, self.area):
+            if isinstance(census, pd.DataFrame):
+                return {"census": self.read(given, where)}
+            options[OWN_NAMES] = {self.area: own}
         return {"census": census} | ({"read_options": options} if options else {})
 
     def path(self, name: Any, where: str) -> Path:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.ids import id_codes
+from bayes_sae.data.marks import DASHES, is_withheld
 from bayes_sae.errors import DataError, listing, plural, suggestion
 
 
@@ -67,11 +68,8 @@ def numbers(
         raise DataError(f"Column {column!r} holds {series.dtype} values. Convert it to numbers.")
     if series.dtype.kind not in "biuf":
         parsed = pd.to_numeric(series.astype(object), errors="coerce")
-        refuse(
-            (parsed.isna() & series.notna()).to_numpy(),
-            "holds text that is not a number",
-            "Correct it, or name it in read_table's missing= if it marks a missing value.",
-        )
+        odd = (parsed.isna() & series.notna()).to_numpy()
+        refuse(odd, "holds text that is not a number", text_advice(series[odd]))
     else:
         parsed = series
     values = parsed.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -90,6 +88,20 @@ def numbers(
     return values
 
 
+def text_advice(cells: pd.Series) -> str:
+    """What to do about text among numbers."""
+    distinct = cells.drop_duplicates().tolist()
+    if any(is_withheld(cell) or str(cell).startswith(("<", "≤")) for cell in distinct):
+        return (
+            "Withheld values are usually the small ones, so treating them as missing biases the "
+            "rest. A GLMM takes withheld counts as its response, with censored=. Elsewhere fill "
+            "them in, or name the mark in read_table's missing= if size is not why they are hidden."
+        )
+    if any(cell in DASHES for cell in distinct):
+        return "Name the dash in read_table's zero= if it stands for 0, or else in missing=."
+    return "Correct it, or name it in read_table's missing= if it marks a missing value."
+
+
 def canonical_rows(
     table: pd.DataFrame, keys: str | Sequence[str], columns: Iterable[str]
 ) -> pd.DataFrame:
@@ -101,7 +113,7 @@ def canonical_rows(
         raise DataError("The table has no rows.")
     geometry = getattr(table, "active_geometry_name", None)
     ranks = [
-        id_codes(table[name], name)[0] if name in keys else _ranks(table[name])
+        id_codes(table[name], name, quiet=True)[0] if name in keys else _ranks(table[name])
         for name in names
         if name != geometry
     ]
@@ -136,5 +148,5 @@ def _ranks(series: pd.Series) -> np.ndarray:
     # Missing values sort last here; whether they are allowed is for the caller to say.
     present = (series.notna() & (series.astype(str).str.strip() != "")).to_numpy()
     ranks = np.full(len(series), np.nan)
-    ranks[present] = id_codes(series[present], str(series.name))[0]
+    ranks[present] = id_codes(series[present], str(series.name), quiet=True)[0]
     return ranks

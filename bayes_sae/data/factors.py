@@ -1,5 +1,6 @@
 """Computing the checked factors of a formula from a table, and remembering what they learn."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,14 @@ import pandas as pd
 from bayes_sae.data.columns import numbers, refuse_rows
 from bayes_sae.data.formula import FUNCTIONS, Node
 from bayes_sae.data.ids import id_codes, id_keys, match_ids
-from bayes_sae.errors import DataError, LimitError, SAEError, SpecificationError, listing
+from bayes_sae.data.marks import is_mark, is_withheld
+from bayes_sae.errors import DataError, LimitError, SAEError, SpecificationError, listing, warn
 
 MAX_LEVELS = 1_000
 # What spreadsheets and accountants put around a number: (1.5), 1.5-, 12%, $40, 1,200.
 _DECORATION = r"^\((?=[^,]*\)$)|(?<=\d)[)-]$|\s*[%$€£¥]\s*|,(?=\d{3}\b)"
+# The open class of a scale, such as 5+ or 5-9, shows that its numbers are classes too.
+_CLASS = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|[-–] ?\d+|(or|and|to) \w+)")
 
 
 class NumericFactor:
@@ -166,12 +170,24 @@ def _refuse_numbers_as_text(
     bare = texts.str.replace(_DECORATION, "", regex=True)
     parsed = pd.to_numeric(bare, errors="coerce")
     measured = len(levels) > 10 or ((parsed % 1 != 0) | (bare != texts))[parsed.notna()].any()
-    if isinstance(table[column].dtype, pd.CategoricalDtype):
+    words, numerals = texts[parsed.isna()].tolist(), int(parsed.notna().sum())
+    advice = f"If its values are categories, write C({column})."
+    declared = isinstance(table[column].dtype, pd.CategoricalDtype)
+    # Value labels on a few codes, such as 98 for "don't know", leave the rest as numbers.
+    if declared and all(isinstance(level, str) for level in levels):
         return
-    if measured and parsed.notna().mean() >= 0.75:
-        advice = f"If its values are categories, write C({column})."
+    withheld = numerals > 1 and words and all(w == ":" or is_withheld(w) for w in words)
+    if not declared and (withheld or (measured and parsed.notna().mean() >= 0.75)):
         try:
             numbers(table, column, area=area)
         except SAEError as error:
             raise DataError(f"{error} {advice}") from None
         raise DataError(f"Column {column!r} holds numbers as text. Convert it. {advice}")
+    classes = any(_CLASS.fullmatch(word) and not is_mark(word) for word in words)
+    few = numerals > len(words) or all(map(is_mark, words))
+    if words and numerals > 1 and few and not classes:
+        warn(
+            f"Column {column!r} holds numbers, but also {listing(words, 3)}, so each of its "
+            f"{len(levels)} values became a category. If it is a measurement, correct those cells "
+            f"or name them in read_table's missing=. {advice}"
+        )

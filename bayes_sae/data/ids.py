@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.errors import DataError, listing, plural
+from bayes_sae.errors import DataError, listing, plural, warn
 
 # Arabic-Indic, Persian, Devanagari, Bengali, Thai and full-width digits.
 DIGITS = {
@@ -21,6 +21,7 @@ DIGITS = {
 PADDING = " \t\r\n\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\u061c\u202a\u202b\u202c\ufeff"
 # Arabic keyboards and Windows-1256 spell Persian yeh and kaf with other characters.
 _PERSIAN = str.maketrans("يىك", "ییک")
+_TYPOGRAPHY = _PERSIAN | str.maketrans("’‘–—", "''--", "\u200c")
 _WHOLE_WITH_POINT = re.compile(r"-?(0|[1-9][0-9]*)\.0")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
@@ -31,9 +32,16 @@ def id_keys(values: Any, what: str = "area") -> np.ndarray:
     return keys[codes]
 
 
-def id_codes(values: Any, what: str = "area") -> tuple[np.ndarray, pd.Index]:
-    """The position of each value among the sorted distinct ids, and those ids."""
+def id_codes(
+    values: Any, what: str = "area", *, quiet: bool = False
+) -> tuple[np.ndarray, pd.Index]:
+    """The position of each value among the sorted distinct ids, and those ids.
+
+    Unless ``quiet``, ids that look like two spellings of one get a warning.
+    """
     codes, keys, distinct = _factorise(values, what)
+    if not quiet and distinct.dtype.kind not in "biufmM":
+        _warn_of_twins(keys, distinct.name)
     # Where one id has several spellings, the choice among them must not follow the row order.
     chosen: dict[str, int] = {}
     for at, key in enumerate(keys):
@@ -92,6 +100,25 @@ def loosely(text: str) -> str:
     """Text without its case, accents, spacing and punctuation, for finding near misses."""
     letters = unicodedata.normalize("NFKD", text.casefold()).translate(_PERSIAN)
     return "".join(letter for letter in letters if letter.isalnum())
+
+
+def _warn_of_twins(keys: np.ndarray, column: Any) -> None:
+    spellings: dict[str, set[str]] = {}
+    for key in keys:
+        # Accents are not folded, as they alone tell many Vietnamese places apart.
+        plain = key.lstrip("0") if key.isdecimal() else "".join(key.casefold().split())
+        if not plain.isascii():
+            plain = unicodedata.normalize("NFKC", plain).translate(_TYPOGRAPHY)
+        spellings.setdefault(plain.rstrip(".*†"), set()).add(key)
+    twins = sorted(sorted(group) for group in spellings.values() if len(group) > 1)
+    if twins:
+        shown = "; ".join(" and ".join(map(repr, group[:3])) for group in twins[:4])
+        more = f"; and {len(twins) - 4:,} more" if twins[4:] else ""
+        warn(
+            f"Some {'ids' if column is None else f'values of {column!r}'} differ only in case, "
+            f"spacing, punctuation or leading zeros: {shown}{more}. They are treated as different. "
+            "If they mean the same, spell them alike."
+        )
 
 
 def _factorise(values: Any, what: str) -> tuple[np.ndarray, np.ndarray, pd.Index]:

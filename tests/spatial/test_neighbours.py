@@ -198,4 +198,27 @@ def test_remarks_beside_an_edge_list_are_no_obstacle_but_numbers_are():
     edges = pd.DataFrame({"From": ["a", "b"], "To": ["b", "c"], "note": ["ferry", None]})
     assert sae.neighbours.from_edges(edges).neighbors["b"] == ("a", "c")
     with pytest.raises(sae.SAEError, match="weight="):
-        sae.neighbours.from_edges(edges.assign(note=[1.5, 2.0]))
+        sae.nb.from_edges(edges.assign(note=[1.5, 2.0]))
+
+
+def test_an_edge_list_without_a_header(tmp_path):
+    path, areas = tmp_path / "edges.csv", ["Alder", "Birch", "Cedar", "Damson"]
+    path.write_text("Alder,Birch\nCedar,Damson\n")
+    assert nb.from_edges(path, areas).neighbors["Alder"] == ("Birch",)
+    for edges, declared in [(path, None), (pd.read_csv(path), areas)]:
+        with pytest.warns(DataWarning, match="header=0"):
+            nb.from_edges(edges, declared)
+    assert nb.from_edges(path, header=0).neighbors["Alder"] == ("Birch",)
+
+
+def test_an_id_is_spelt_alike_at_both_ends(tmp_path):
+    (tmp_path / "edges.csv").write_text("from,to\n1.10,1.20\n3A,1.10\n")
+    assert nb.from_edges(tmp_path / "edges.csv").neighbors["1.10"] == ("1.20", "3A")
+
+
+def test_bugs_neighbours_as_a_list_for_each_area():
+    graph = nb.from_bugs([1, 2, 1, 0], [2, [1, 3], [2], [0]], weights=[[4], [4, 5], [5], []])
+    assert graph.neighbors == {1: (2,), 2: (1, 3), 3: (2,), 4: ()}
+    assert graph.weights[2] == (4, 5)
+    with pytest.raises(DataError, match="area 1 in adj has 2 entries, but num says 1"):
+        nb.from_bugs([1, 2, 1], [[2, 1], [3], [2]])

@@ -4,18 +4,16 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from bayes_sae.data.ids import DIGITS, PADDING
+from bayes_sae.data.marks import CEILING, DASHES, DOUBTFUL, MISSING, NEVER_WORDS, WITHHELD
+from bayes_sae.data.reading.codes import without_declared
 from bayes_sae.data.reading.options import Options
-from bayes_sae.errors import DataError, warn
-
-# These are never a name or a category; the others mean "missing" only among numbers.
-_NEVER_WORDS = ["#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?", "<na>", "\\n"]
-_DOUBTFUL = ["na", "n/a", "n.a.", "nan", "null", ".", "..", "...", "…", "-", "--", "–", "—", "?"]
-MISSING = frozenset([*_NEVER_WORDS, *_DOUBTFUL, "none", "missing"])
+from bayes_sae.errors import DataError, listing, warn
 
 _ARABIC_POINT = "٫"
 _NUMERALS = DIGITS | str.maketrans("−–٬’\u202f\u2009،．，－", "--''  ,.,-")
@@ -49,23 +47,30 @@ def words(cells: Any) -> Any:
     return _each_distinct(cells, lambda s: unicodedata.normalize("NFC", s).replace("\u00a0", " "))
 
 
-def without_declared(series: pd.Series, missing: Sequence[str]) -> pd.Series:
-    """Blank the values that the user says are missing; -99 covers -99.0."""
-    if not missing or series.dtype.kind == "b":
-        return series
-    codes = pd.to_numeric(pd.Series(missing), errors="coerce").dropna()
-    marked = series.isin(codes if series.dtype.kind in "iuf" else missing)
-    return series.mask(marked) if marked.any() else series
+def readings(cells: Any) -> list[np.ndarray]:
+    """A column's numbers under each decimal mark that may be meant; NaN for any other cell."""
+    if not pa.types.is_string(cells.type):
+        numeric = pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)
+        return [cells.to_numpy(zero_copy_only=False).astype(float)] if numeric else []
+    numerals = _numerals(trimmed(cells))
+    if not _any(pc.match_substring_regex(numerals.drop_null()[:100], r"^[-+]?[\d.,]")):
+        return []
+    found: list[np.ndarray] = []
+    for mark, grammar in _GRAMMARS.items():
+        fitting = _blank(numerals, pc.invert(pc.match_substring_regex(numerals, grammar)))
+        values = _ungrouped(fitting, mark).cast(pa.float64()).to_numpy(zero_copy_only=False)
+        if not found or np.isfinite(values).sum() >= np.isfinite(found[0]).sum():
+            same = found and np.array_equal(values, found[0], equal_nan=True)
+            found += [] if same else [values]
+    return found
 
 
 class Interpreter:
     """Types the columns of one file, and remembers what earlier blocks of it showed."""
 
-    def __init__(
-        self, options: Options, origin: str, separator: str | None, spare: set[str]
-    ) -> None:
+    def __init__(self, options: Options, origin: str, separator: str | None) -> None:
         self.options, self.origin, self.separator = options, origin, separator
-        self.spare = spare  # A doubt about one of these columns is an error, for the caller.
+        self.dashes: dict[str, list[str]] = {}
         self.marks: dict[str, str] = {}
         self.worded: set[str] = set()
         self.warned: set[tuple[str, str]] = set()
@@ -73,11 +78,16 @@ class Interpreter:
     def column(self, name: str, cells: Any, block: Sequence[Any], *, as_text: bool) -> pd.Series:
         """One column of a block; the block's other columns may show which mark is decimal."""
         cells = words(cells)
+        declared = self.options.missing
+        missing = declared.of(name)
+        if as_text:  # Only what is declared for this very column is missing in it.
+            missing = missing[len(declared.everywhere) :]
+        if missing:
+            cells = _blank(cells, pc.is_in(cells, pa.array(missing)))
         if as_text:
             return cells.to_pandas()
-        if self.options.missing:
-            cells = _blank(cells, pc.is_in(cells, pa.array(self.options.missing)))
-        if name in self.worded and _all(_among(cells, MISSING), cells):
+        worded = name in self.worded and _all(_among(cells, MISSING), cells)
+        if worded or name in self.options.worded:
             return self._words(name, cells).to_pandas()
         values = self._plain(name, cells)
         if values is None:
@@ -85,7 +95,19 @@ class Interpreter:
         series = values.to_pandas()
         if pa.types.is_boolean(values.type) and values.null_count:
             return series.astype("boolean")
-        return without_declared(series, self.options.missing)
+        return without_declared(series, missing)
+
+    def report_dashes(self) -> None:
+        """Name the columns of numbers, new in this block, in which a dash became missing."""
+        names = [name for name in self.dashes if (name, "dash") not in self.warned]
+        if names:
+            self.warned.update((name, "dash") for name in names)
+            dashes = sorted({dash for name in names for dash in self.dashes[name]})
+            warn(
+                f"In {self.origin}, {listing(dashes)} among the numbers of {listing(names)} was "
+                "read as missing, but official tables often print a dash for zero. Say which it "
+                f"is with zero={dashes!r} or missing={dashes!r}."
+            )
 
     def _plain(self, name: str, cells: Any) -> Any:
         """The quick way, for numbers as programs write them; None for anything else."""
@@ -109,24 +131,42 @@ class Interpreter:
         return values
 
     def _spelt(self, name: str, cells: Any, block: Sequence[Any]) -> Any:
-        numerals = _numerals(cells)
+        zeros = pa.array(self.options.zero.of(name), pa.string())
+        filled = pc.if_else(pc.is_in(cells, zeros), "0", cells) if len(zeros) else cells
+        numerals = _numerals(filled)
         distinct = pc.unique(numerals).drop_null()
         if len(distinct) and _all(_among(distinct, ["true", "false"])):
             return pc.equal(pc.utf8_lower(numerals), "true")
         fits = {mark: pc.match_substring_regex(distinct, g) for mark, g in _GRAMMARS.items()}
         if not _all(pc.or_(*fits.values())):
+            odd = distinct.filter(pc.invert(pc.or_(*fits.values())))
+            if len(odd) < len(distinct) and _all(_hidden(odd)):
+                return self._partly_hidden(name, filled, block)
             return self._words(name, cells)
         if _any(pc.match_substring_regex(distinct, _CODE)):
             return self._words(name, _ascii_digits(cells))
+        dashes = pc.unique(filled.filter(_among(filled, DASHES))).to_pylist()
+        if dashes and self.options.needs(name):
+            self.dashes[name] = dashes
         mark = self._decimal_mark(name, distinct, fits, block)
         self._notice_merged_codes(name, distinct)
-        grouping = "[, ']" if mark == "." else "[. ']"
-        if _any(pc.match_substring_regex(distinct, f"{grouping}|[,{_ARABIC_POINT}]")):
-            numerals = pc.replace_substring_regex(numerals, grouping, "")
-            numerals = pc.replace_substring_regex(numerals, f"[,{_ARABIC_POINT}]", ".")
+        if _any(pc.match_substring_regex(distinct, f"[, '{_ARABIC_POINT}]")) or mark == ",":
+            numerals = _ungrouped(numerals, mark)
         values = numerals.cast(pa.float64())
         whole = not _any(pc.match_substring_regex(numerals, "[^-+0-9]"))
         return values.cast(pa.int64(), safe=False) if whole and _fits(values) else values
+
+    def _partly_hidden(self, name: str, cells: Any, block: Sequence[Any]) -> Any:
+        """Counts beside cells such as "<5" stay text, but in a spelling that a model can read."""
+        hidden = _hidden(cells).fill_null(False)
+        shown = _blank(cells, hidden)
+        if not _any(pc.match_substring_regex(shown, r"\d[., '\x{202f}]\d|[^\x00-\x7f]|^-+$")):
+            return self._words(name, cells)
+        try:
+            return pc.if_else(hidden, cells, self._spelt(name, shown, block).cast(pa.string()))
+        except DataError as doubt:
+            self._warn(name, "mark", str(doubt))
+            return self._words(name, cells)
 
     def _decimal_mark(self, name: str, distinct: Any, fits: Any, block: Sequence[Any]) -> str:
         where = f"Column {name!r} of {self.origin}"
@@ -193,10 +233,10 @@ class Interpreter:
     def _words(self, name: str, cells: Any) -> Any:
         self.worded.add(name)
         distinct = pc.unique(cells).drop_null()
-        if _any(_among(distinct, _NEVER_WORDS)):
-            cells = _blank(cells, _among(cells, _NEVER_WORDS))
+        if _any(_among(distinct, NEVER_WORDS)):
+            cells = _blank(cells, _among(cells, NEVER_WORDS))
         # Nan is a province of Thailand; and among codes such as NO and NZ, NA is one more.
-        doubtful = distinct.filter(_among(distinct, _DOUBTFUL)).to_pylist()
+        doubtful = distinct.filter(_among(distinct, DOUBTFUL)).to_pylist()
         coded = _all(pc.match_substring_regex(distinct, "^[A-Z][A-Z0-9]{1,2}$"))
         if not coded and (doubtful := [word for word in doubtful if word != "Nan"]):
             self._warn(
@@ -208,7 +248,7 @@ class Interpreter:
         return cells
 
     def _warn(self, name: str, topic: str, message: str) -> None:
-        if name in self.spare:
+        if not self.options.needs(name):  # The caller then leaves the column out.
             raise DataError(message)
         if (name, topic) not in self.warned:
             self.warned.add((name, topic))
@@ -224,6 +264,15 @@ def _evident_mark(cells: Any) -> str | None:
         return None
     possible = [m for m, g in _GRAMMARS.items() if _all(pc.match_substring_regex(distinct, g))]
     return possible[0] if len(possible) == 1 else None
+
+
+def _hidden(cells: Any) -> Any:
+    return pc.match_substring_regex(cells, f"{CEILING}|{WITHHELD}")
+
+
+def _ungrouped(numerals: Any, mark: str) -> Any:
+    numerals = pc.replace_substring_regex(numerals, "[, ']" if mark == "." else "[. ']", "")
+    return pc.replace_substring_regex(numerals, f"[,{_ARABIC_POINT}]", ".")
 
 
 def _numerals(cells: Any) -> Any:

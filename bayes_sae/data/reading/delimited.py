@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from bayes_sae.data.ids import PADDING
-from bayes_sae.data.reading import layout
+from bayes_sae.data.reading import layout, notes
 from bayes_sae.data.reading.cells import trimmed
 from bayes_sae.data.reading.decoding import open_text
 from bayes_sae.data.reading.grid import typed_tables
@@ -36,16 +36,17 @@ def read_delimited(path: Path, options: Options, streamed: bool) -> Iterator[pd.
     origin = repr(str(path))
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))  # outlines saved as text are long
     with open_text(path, options.encoding, streamed=streamed) as file:
-        text = _read(file, origin)
+        text = _read(file, origin, options.block or BLOCK)
         parser, names, text = _start(text, path, options, origin)
-        blocks: Any = parser.blocks(text, file, options.footer)
+        blocks: Any = parser.blocks(text, file, options)
         if not streamed:
-            blocks = [[pa.concat_arrays(list(parts)) for parts in zip(*blocks, strict=True)]]
+            columns = zip(*(block for block, _ in blocks), strict=True)
+            blocks = [([pa.concat_arrays(list(parts)) for parts in columns], True)]
         yield from typed_tables(blocks, names, options, origin, parser.separator)
 
 
-def _read(file: IO[str], origin: str) -> str:
-    text, end = file.read(BLOCK), file.readline(MAX_LINE)
+def _read(file: IO[str], origin: str, size: int) -> str:
+    text, end = file.read(size), file.readline(MAX_LINE)
     if len(end) == MAX_LINE:
         raise LimitError(f"A line of {origin} is over {MAX_LINE:,} characters long.")
     return text + end
@@ -58,7 +59,7 @@ def _rows(lines: Any, separator: str, strict: bool = False) -> Any:
 def _start(text: str, path: Path, options: Options, origin: str) -> tuple["_Parser", list, str]:
     """Find the separator and the header, and return the text below them."""
     source = io.StringIO(text.removeprefix("\ufeff"))
-    head = list(islice(source, layout.HEAD_ROWS + (options.header or 0)))
+    head = list(islice(source, layout.HEAD_ROWS + max(options.header, default=0)))
     declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', head[0] if head else "", re.IGNORECASE)
     if declared:
         head[0] = "\n"
@@ -67,26 +68,32 @@ def _start(text: str, path: Path, options: Options, origin: str) -> tuple["_Pars
     for row in reader:
         rows.append([cell.strip(PADDING) for cell in row])
         starts.append(reader.line_num + 1)
-    at = layout.find_header(rows, starts[:-1], options.header, origin)
-    body = [row for row in rows[at + 1 :] if any(row) and row != ["```"]]
-    if at < 0 and not body:
+    filled = [at for at, row in enumerate(rows) if any(row)]
+    end = notes.notes_start([rows[at] for at in filled])
+    # Long notes below a short table would outvote its rows.
+    table = rows[: filled[end]] if 2 < end < len(filled) and not options.header else rows
+    header, below = layout.find_header(table, starts[:-1], options, origin)
+    body = [row for row in table[below:] if any(row) and row != ["```"]]
+    if not header and not body:
         raise DataError(f"There is no table in {origin}: it is empty.")
-    header = rows[at] if at >= 0 else body[0]
-    named = layout.extent(header) if at >= 0 else max(map(layout.extent, body))
+    first = header or body[0]
+    named = layout.extent(header) if header else max(map(layout.extent, body))
     # A separator may end every row but the header; in some rows only, it means shifted values.
-    width = max(len(header), min(map(len, body), default=0))
-    parser = _Parser(separator, min(named, len(header)), width, starts[at + 1], origin)
-    if at >= 0:
-        parser.require_closed(head[starts[at] - 1 : starts[at + 1] - 1], starts[at])
-        if at + 1 < len(rows) and layout.is_units(rows[at + 1]):
-            parser.line = starts[at + 2]
-    names = layout.column_names(header if at >= 0 else [], parser.named)
+    width = max(len(first), min(map(len, body), default=0))
+    parser = _Parser(separator, min(named, len(first)), width, starts[below], origin)
+    for at in range(below):
+        if starts[at + 1] - starts[at] > 1 or rows[at] == header:
+            parser.require_closed(head[starts[at] - 1 : starts[at + 1] - 1], starts[at])
+    names = layout.column_names(header, parser.named)
     return parser, names, "".join(head[parser.line - 1 :]) + source.read()
 
 
 def _separator(head: list[str], path: Path) -> str:
     """The character that splits most lines into the same number of fields."""
     lines = [line for line in head if line.strip()]
+    rule = next((at for at, line in enumerate(lines) if line.strip('"\n') == notes.RULE), 0)
+    lines = lines[:rule] if rule > 1 and '"' in lines[rule] else lines
+    lines = [line for line in lines if not notes.is_note(line.lstrip('"')[:40])] or lines
 
     def agreement(separator: str) -> float:
         widths = [len(row) for row in _rows(lines, separator)]
@@ -109,29 +116,42 @@ class _Parser:
     line: int
     origin: str
 
-    def blocks(self, text: str, file: IO[str], footer: int | None) -> Iterator[list[Any]]:
-        """Columns of text for each block of rows; blank rows are left out."""
-        last = False
+    def blocks(self, text: str, file: IO[str], options: Options) -> Iterator[tuple[list, bool]]:
+        """Columns of text for each block of rows, and whether it is the last; no blank rows."""
+        last, size = False, options.block or BLOCK
         while not last:
-            following = _read(file, self.origin)
-            last = len(following) < BLOCK
+            following = _read(file, self.origin, size)
+            last = len(following) < size
             if last:
-                text, following = self._without_footer(text + following, footer), ""
+                text, following = self._without_footer(text + following, options.footer), ""
             columns, rest = self._split_regular(text), ""
             if columns is None:
                 columns, rest = self._split_any(text, last)
-            yield columns
+            yield columns, last
             text = rest + following
 
     def _without_footer(self, text: str, footer: int | None) -> str:
         padding = PADDING + self.separator + "\x1a"
-        lines = text.rsplit("\n", text.count("\n", len(text.rstrip(padding))) + (footer or 0) + 50)
+        blank = text.count("\n", len(text.rstrip(padding)))
+        lines = text.rsplit("\n", blank + 2 * (footer or 0) + notes.TAIL_ROWS)
         filled = [at for at, line in enumerate(lines) if line.strip(padding) not in ("", "```")]
         if footer is None:
-            rows = [next(_rows([lines[at][:1000]], self.separator)) for at in filled[-3:]]
-            layout.refuse_footer([[c.strip(PADDING) for c in row] for row in rows], self.origin)
-        kept = filled[: max(len(filled) - (footer or 0), 0)]
+            footer = self._notes([lines[at] for at in filled if "\n" not in lines[at]])
+        kept = filled[: max(len(filled) - footer, 0)]
         return "\n".join(lines[: kept[-1] + 1]) + "\n" if kept else ""
+
+    def _notes(self, lines: list[str]) -> int:
+        """How many of the last lines are notes."""
+        rows = [next(_rows([line], self.separator)) for line in lines]
+        rows = [[cell.strip(PADDING) for cell in row] for row in rows]
+        lines = [line for line, row in zip(lines, rows, strict=True) if any(row)]
+        filled = [at for at, row in enumerate(rows) if any(row)]
+        start = notes.notes_start([rows[at] for at in filled])
+        # A line may also be the end of a cell that holds line breaks.
+        if "".join(lines[start:]).count('"') % 2 or "".join(lines[:start][-1:]).count('"') % 2:
+            return 0
+        notes.report_notes([rows[at] for at in filled], start, self.origin)
+        return len(rows) - filled[start] if start < len(filled) else 0
 
     def _split_regular(self, text: str) -> list[Any] | None:
         quoted = '"' in text

@@ -1,35 +1,22 @@
-"""Where a table starts and ends on a sheet, and what its columns are called."""
+"""Where a table starts on a sheet, and what its header calls the columns."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Sequence
 
-import pandas as pd
-
-from bayes_sae.data.columns import require_columns
-from bayes_sae.data.ids import DIGITS, PADDING
-from bayes_sae.data.reading.cells import MISSING
-from bayes_sae.errors import DataError, listing
+from bayes_sae.data.marks import MISSING, is_mark
+from bayes_sae.data.reading.names import fold, tidy
+from bayes_sae.data.reading.options import Options
+from bayes_sae.errors import DataError, listing, warn
 
 HEAD_ROWS = 200
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,٫٬' \u00a0\u202f]*([eE][-+]?\d+)?")
 _YEAR = re.compile(r"(13|14|19|20)\d\d")
 _UNIT = re.compile(r"[-–%]?|[(\[]\D*(000)?\D*[)\]]")
-_FOOTER = re.compile(
-    r"((grand |sub)?totals?|totale|totaal|sum|summe|gesamt|insgesamt|итого|всего|合计|合計"
-    r"|جمع|جمع [کك]ل|(ال)?مجموع|الإجمالي):?|(sources?|notes?|fuente|quelle|منبع|المصدر) ?:.*",
-    re.IGNORECASE,
-)
-_SPELLING = str.maketrans("يك_", "یک ") | DIGITS
-
-
-def tidy(text: str) -> str:
-    """A column name without padding, line breaks or decomposed accents."""
-    return " ".join(unicodedata.normalize("NFC", text).strip(PADDING).split())
+# The labels of data.census.gov, and the tags of the Humanitarian Exchange Language.
+_CENSUS_BUREAU = re.compile(r"Geography|Geographic Area Name|.+!!.+")
+_TAG = re.compile(r"#[a-z]\w*( ?\+\w+)*")
 
 
 def is_number(cell: str) -> bool:
@@ -41,14 +28,81 @@ def extent(row: Sequence[str]) -> int:
     return max((at + 1 for at, cell in enumerate(row) if cell), default=0)
 
 
-def find_header(rows: list[list[str]], lines: list[int], header: int | None, origin: str) -> int:
-    """The position of the header among the first rows; -1 if the user says there is none."""
-    if header == 0:
-        return -1
-    if header is not None:
-        if header not in lines or not any(rows[lines.index(header)]):
-            raise DataError(f"header={header} names an empty line of {origin}. Lines count from 1.")
-        return lines.index(header)
+def find_header(
+    rows: list[list[str]], lines: list[int], options: Options, origin: str
+) -> tuple[list[str], int]:
+    """The names in the header, none if there is no header, and the first row below it."""
+    if options.header == [0]:
+        return [], 0
+    for line in options.header:
+        if line not in lines or not any(rows[lines.index(line)]):
+            raise DataError(f"header={line} names an empty line of {origin}. Lines count from 1.")
+    places = [lines.index(line) for line in options.header] or [_first_line(rows, lines, origin)]
+    below = places[-1] + 1
+    if len(places) == 1 and _holds_labels(rows, lines, places[0], options, origin):
+        places.append(below)
+        below += 1
+    if below < len(rows) and _is_units(rows[below]):
+        below += 1
+    return _joined([rows[at] for at in places]), below
+
+
+def _holds_labels(
+    rows: list[list[str]], lines: list[int], at: int, options: Options, origin: str
+) -> bool:
+    """Whether the row below the names is a second header row."""
+    if at + 1 >= len(rows) or not any(rows[at + 1]) or _is_units(rows[at + 1]):
+        return False
+    names, row, body = rows[at], rows[at + 1], [each for each in rows[at + 2 :] if any(each)]
+    cells = [cell for cell in row if cell]
+    if any(is_number(cell) and not _YEAR.fullmatch(cell) for cell in cells):
+        return False
+    bureau = "geoid" in map(fold, names) and any(map(_CENSUS_BUREAU.fullmatch, cells))
+    if bureau or (len(cells) > 1 and all(map(_TAG.fullmatch, cells))):
+        return True
+    above_numbers = []
+    for column, (name, cell) in enumerate(zip(names, row, strict=False)):
+        values = [each[column] for each in body if column < len(each) and each[column]]
+        values = [value for value in values if not is_mark(value)]
+        if cell and values and all(map(is_number, values)):
+            if is_number(cell) or is_mark(cell) or cell in options.missing.of(name):
+                return False
+            above_numbers.append(cell)
+    if options.header or not above_numbers:
+        return False
+    # One word above numbers may be a remark in a row of data, unless it echoes the names.
+    echoes = any(len(n) > 2 and fold(n) in fold(c) for n, c in zip(names, row, strict=False))
+    certain = echoes or len(set(above_numbers)) > 1
+    both = f"header=[{lines[at]}, {lines[at + 1]}]"
+    warn(
+        f"Line {lines[at + 1]} of {origin} ({listing(cells, 4)}) holds words above numbers, "
+        + (
+            f"and was taken as a second header row. Confirm with {both}, or keep it as data"
+            if certain
+            else f"and was kept as data. If it is a second header row, give {both}; or confirm"
+        )
+        + f" with header={lines[at]}."
+    )
+    return certain
+
+
+def _joined(rows: list[list[str]]) -> list[str]:
+    """Names from several header rows: the first, unless it only names groups of columns."""
+    names, *lower = rows
+    for row in lower:
+        width = max(extent(names), extent(row))
+        upper, row = ([*each, *[""] * width][:width] for each in (names, row))
+        spans = any(cell and not name for name, cell in zip(upper[1:], row[1:], strict=True))
+        grouped = len(set(upper)) < width and len(set(row)) > len(set(upper))
+        if spans or grouped:
+            names, group = [], ""
+            for name, cell in zip(upper, row, strict=True):
+                group = name or group
+                names.append(f"{group} {cell}" if cell and row.count(cell) > 1 else cell or name)
+    return names
+
+
+def _first_line(rows: list[list[str]], lines: list[int], origin: str) -> int:
     filled = [at for at, row in enumerate(rows) if any(row)]
     if not filled:
         raise DataError(f"There is no table in {origin}: it is empty.")
@@ -92,7 +146,7 @@ def _is_title(rows: list[list[str]], at: int, width: int) -> bool:
     return False
 
 
-def is_units(row: Sequence[str]) -> bool:
+def _is_units(row: Sequence[str]) -> bool:
     """Whether the row below the header holds only units, such as "(kg)" and "%", or dashes."""
     return len(row) > 1 and any(row) and all(_UNIT.fullmatch(cell) for cell in row)
 
@@ -101,51 +155,3 @@ def column_names(header: Sequence[str], width: int) -> list[str]:
     """The header's names; a column without one is called by its place, as ``column_3``."""
     names = [*map(tidy, header), *[""] * width][:width]
     return [name or f"column_{at + 1}" for at, name in enumerate(names)]
-
-
-def refuse_footer(last_rows: Iterable[Sequence[str]], origin: str) -> None:
-    """A row of totals would otherwise be modelled as one more area."""
-    labels = [next((cell for cell in row if cell), "") for row in last_rows]
-    marked = [at for at, label in enumerate(labels) if _FOOTER.fullmatch(label)]
-    if marked:
-        raise DataError(
-            f"A row at the end of {origin} starts with {labels[marked[0]]!r}, so it looks like a "
-            f"total or a note. Leave it out with footer={len(labels) - marked[0]}, or keep it "
-            "with footer=0."
-        )
-
-
-def match_columns(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Rename the columns that differ from ``names`` only in case, spaces or underscores.
-
-    A name that nothing resembles is left for the caller to report.
-    """
-    renamed = {old: new for new, old in _matches(list(table.columns), list(names)).items()}
-    return table.rename(columns=renamed)
-
-
-def locate(present: Sequence[Any], names: Sequence[str], origin: str) -> dict[str, int]:
-    """The position of the one column that each name means."""
-    present = list(present)
-    found = _matches(present, list(names))
-    require_columns(pd.DataFrame(columns=present), [found.get(n, n) for n in names], what=origin)
-    return {name: present.index(found[name]) for name in names}
-
-
-@lru_cache(maxsize=2**14)
-def fold(name: Any) -> str:
-    """What all spellings of a column's name have in common."""
-    return tidy(str(name)).casefold().translate(_SPELLING).replace(" ", "")
-
-
-def _matches(present: list[Any], names: list[str]) -> dict[str, Any]:
-    found = {name: name for name in names if name in present}
-    for name in names:
-        if name in found:
-            continue
-        near = [c for c in present if fold(c) == fold(name) and c not in found.values()]
-        if len(near) > 1:
-            raise DataError(f"The column {name!r} could be any of {listing(near)}. Use one name.")
-        if near:
-            found[name] = near[0]
-    return found

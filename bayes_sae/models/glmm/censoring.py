@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.columns import numbers, refuse_rows
-from bayes_sae.errors import SpecificationError
+from bayes_sae.data.marks import CEILING, DASHES, is_withheld
+from bayes_sae.errors import SpecificationError, listing
 
 # Each count of a range costs as much as an observation.
 MOST_COUNTS = 200
-_TYPED = r"^\s*(<=|≤|<)\s*([0-9]+)\s*$"
 
 Limits = tuple[float | str, float | str]
 
@@ -47,7 +47,7 @@ def typed_ceilings(column: pd.Series) -> np.ndarray:
     """4 for a cell such as "<5" or "<=4", and NaN for any other."""
     if column.dtype.kind in "biuf":
         return np.full(len(column), np.nan)
-    parts = column.astype(object).astype(str).str.extract(_TYPED)
+    parts = column.astype(object).astype(str).str.extract(CEILING)
     return parts[1].to_numpy(float, na_value=np.nan) - (parts[0] == "<").to_numpy(float)
 
 
@@ -55,12 +55,29 @@ def read_ranges(data: pd.DataFrame, response: str, area: str, censored: Limits |
     """Read a column of counts, with the ranges that its cells or ``censored`` give."""
     ceilings = typed_ceilings(data[response])
     typed = ~np.isnan(ceilings)
-    plain = data[[area]].assign(**{response: data[response].astype(object).mask(typed)})
-    counts = numbers(plain, response, area=area, missing_ok=True, minimum=0, whole=True)
+    cells = data[response].astype(object).mask(typed)
+    withheld = cells.map(is_withheld).to_numpy(bool)
 
     def refuse(bad: np.ndarray, problem: str, advice: str) -> None:
         refuse_rows(data, bad, problem, area=area, advice=advice)
 
+    refuse(
+        withheld & (censored is None),
+        f"{response!r} is withheld ({listing(cells[withheld].unique(), 3)})",
+        "Give the range of the counts that the publisher hides, as in censored=(0, 9) for "
+        '"under 10", or censored=(1, 4) for "under 5, but not 0". Do not mark them as missing: '
+        "that would leave out the small counts, and raise every rate.",
+    )
+    cells = cells.mask(withheld)
+    odd = pd.to_numeric(cells, errors="coerce").isna() & cells.notna() & ~cells.isin(DASHES)
+    refuse(
+        odd.to_numpy(),
+        f"Column {response!r} holds text that is not a number ({listing(cells[odd].unique(), 3)})",
+        "Correct it, or name it in read_table's missing=. If it hides a small count, give its "
+        "range with censored= as well, or every rate will be too high.",
+    )
+    plain = data[[area]].assign(**{response: cells})
+    counts = numbers(plain, response, area=area, missing_ok=True, minimum=0, whole=True)
     if censored is None:
         hidden, lowest, highest = typed, np.zeros(len(data)), ceilings
         least = ceilings[typed].min(initial=np.inf)
@@ -72,7 +89,7 @@ def read_ranges(data: pd.DataFrame, response: str, area: str, censored: Limits |
         )
     else:
         lowest, highest = (_end(data, end, area) for end in censored)
-        hidden = _hidden(counts, typed, [lowest, highest], censored)
+        hidden = _hidden(counts, typed | withheld, [lowest, highest], censored)
         refuse(
             hidden & np.isnan(lowest + highest),
             f"{response!r} is hidden, but a limit in censored={censored} is missing",
@@ -113,7 +130,7 @@ def _end(data: pd.DataFrame, end: float | str, area: str) -> np.ndarray:
 def _hidden(
     counts: np.ndarray, typed: np.ndarray, ends: list[np.ndarray], censored: Limits
 ) -> np.ndarray:
-    """Typed cells, and blank ones that have limits of their own or that nothing else marks."""
+    """Typed or withheld cells, and blank ones with their own limits or if nothing else marks."""
     own = [
         ~np.isnan(end) for end, given in zip(ends, censored, strict=True) if isinstance(given, str)
     ]

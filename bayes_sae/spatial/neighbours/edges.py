@@ -1,18 +1,27 @@
 """Neighbours from a list of pairs."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.data.columns import numbers, refuse_rows, require_columns
-from bayes_sae.errors import SpecificationError, listing
+from bayes_sae.data.ids import id_keys
+from bayes_sae.errors import SpecificationError, listing, warn
 from bayes_sae.spatial.matrices import Adjacency
-from bayes_sae.spatial.neighbours.arguments import declared
+from bayes_sae.spatial.neighbours.arguments import declared, id_list
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
+
+# What the columns of an edge list are usually called.
+_COLUMN_NAME = re.compile(
+    r"from|to|.|.*(source|target|orig|dest|focal|neighbo|adj|node|area|name|code|id\b|[_\d]).*",
+    re.IGNORECASE,
+)
 
 
 def from_edges(
@@ -62,7 +71,7 @@ def edge_links(
     **options: Any,
 ) -> Adjacency:
     """`from_edges` for model files, which are spared the second that libpysal takes to load."""
-    table = _edge_table(edges, options)
+    table = _edge_table(edges, areas, [*(columns or []), *filter(None, [weight])], options)
     ends = [name for name in table.columns if name != weight] if columns is None else list(columns)
     if columns is None and _only_remarks_beside(table, ends):
         ends = ends[:2]
@@ -99,13 +108,55 @@ def _only_remarks_beside(table: pd.DataFrame, names: list[Any]) -> bool:
     return pair in (["from", "to"], ["source", "target"]) and not weights
 
 
-def _edge_table(edges: Any, options: dict[str, Any]) -> pd.DataFrame:
+def read_edges(read: Callable[..., pd.DataFrame]) -> pd.DataFrame:
+    """A file of pairs, in which an id such as 1.10 is spelt alike in both columns."""
+    table = read()
+    if table.shape[1] < 2:
+        return table
+    ends = table.iloc[:, 0], table.iloc[:, 1]
+    for words, other in (ends, ends[::-1]):
+        if words.dtype.kind == "O" and other.dtype.kind == "f" and (other % 1 > 0).any():
+            return read(text=[str(end.name) for end in ends])
+    return table
+
+
+def _edge_table(edges: Any, areas: Any, named: list[str], options: dict[str, Any]) -> pd.DataFrame:
     if options and isinstance(edges, list | tuple | np.ndarray | pd.DataFrame):
         raise SpecificationError(f"from_edges takes {listing(options)} only to read a file.")
     if isinstance(edges, list | tuple | np.ndarray):
         return pd.DataFrame(edges, columns=None if len(edges) else ["from", "to"])
     if isinstance(edges, pd.DataFrame):
+        if not named and _names_among_ids(edges, areas) == 2:
+            _warn_of_header(edges)
         return edges
-    from bayes_sae.data.reading import as_table
+    from bayes_sae.data.reading import as_table, match_columns
 
-    return as_table(edges, **options)
+    def read(**more: Any) -> pd.DataFrame:
+        return as_table(edges, **more | options)
+
+    table = match_columns(read_edges(read), named)
+    if named or "header" in options or table.shape[1] < 2:
+        return table
+    known = _names_among_ids(table, areas)
+    usual = any(_COLUMN_NAME.fullmatch(str(name)) for name in table.columns[:2])
+    if known == 2 and not usual:
+        return read_edges(partial(read, header=0))
+    if known or (areas is None and not usual and table.dtypes.iloc[0].kind == "O"):
+        _warn_of_header(table)
+    return table
+
+
+def _names_among_ids(table: pd.DataFrame, areas: Any) -> int:
+    """How many of the first two column names are ids of areas."""
+    names = [name for name in table.columns[:2] if isinstance(name, str) and name.strip()]
+    ids = table.iloc[:, :2].melt(value_name=" ")[" "] if areas is None else id_list(areas)
+    known = set(id_keys([each for each in ids.dropna().unique() if str(each).strip()]))
+    return sum(key in known for key in id_keys(names))
+
+
+def _warn_of_header(table: pd.DataFrame) -> None:
+    warn(
+        f"The edge list's column names, {listing(table.columns[:2])}, look like a pair of areas. "
+        "If its file has no header, that pair was lost: read it with header=0. Otherwise call the "
+        "columns 'from' and 'to', or name them with columns=."
+    )

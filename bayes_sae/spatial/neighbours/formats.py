@@ -1,6 +1,7 @@
 """Neighbours as other software writes them."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -111,6 +112,7 @@ def from_bugs(num: Any, adj: Any, areas: Any = None, *, weights: Any = None) -> 
         How many neighbours each area has.
     adj : list of int
         The neighbours of the first area, then of the second and so on, counted from 1.
+        They may also be given as one list for each area.
     areas : list-like, optional
         The ids of the areas, in the order of ``num``. By default 1, 2, 3 and so on.
     weights : list of float, optional
@@ -122,9 +124,10 @@ def from_bugs(num: Any, adj: Any, areas: Any = None, *, weights: Any = None) -> 
     >>> sae.neighbours.from_bugs([1, 2, 1], [2, 1, 3, 2], areas=["a", "b", "c"]).neighbors["b"]
     ('a', 'c')
     """
-    num, adj = _whole_numbers(num, "num"), _whole_numbers(adj, "adj")
+    num = _whole_numbers(num, "num")
+    adj = _whole_numbers(_flattened(adj, num, "adj"), "adj")
     ids = pd.RangeIndex(1, len(num) + 1) if areas is None else id_list(areas)
-    weights = np.ones(len(adj)) if weights is None else np.ravel(weights)
+    weights = np.ones(len(adj)) if weights is None else _flattened(weights, num, "weights")
     for name, found, source, needed in [
         ("areas", len(ids), "the length of num", len(num)),
         ("adj", len(adj), "the sum of num", num.sum()),
@@ -137,8 +140,35 @@ def from_bugs(num: Any, adj: Any, areas: Any = None, *, weights: Any = None) -> 
     return Adjacency.from_links(ids, np.arange(len(num)).repeat(num), adj - 1, weights).to_graph()
 
 
+def _flattened(values: Any, num: np.ndarray, name: str) -> np.ndarray:
+    """One vector, from one that is given whole or as a list for each area."""
+    is_list = pd.api.types.is_list_like
+    if isinstance(values, Mapping):
+        raise DataError(f"{name} must be a list in the order of num. For pairs, use from_edges.")
+    entries = list(values) if is_list(values) and not isinstance(values, pd.DataFrame) else []
+    if not any(map(is_list, entries)):
+        return np.ravel(entries or values)
+    lists = [list(entry) if is_list(entry) else [entry] for entry in entries]
+    if len(lists) == len(num):
+        # R's spdep writes a lone 0 for an area without neighbours.
+        lists = [[] if each == [0] and not n else each for each, n in zip(lists, num, strict=True)]
+        if len(wrong := np.flatnonzero(np.array([len(each) for each in lists]) != num)):
+            raise DataError(
+                f"The list of area {wrong[0] + 1} in {name} has {len(lists[wrong[0]])} entries, "
+                f"but num says {num[wrong[0]]}."
+            )
+    return _vector([value for each in lists for value in each], name)
+
+
+def _vector(values: Any, name: str) -> np.ndarray:
+    try:
+        return np.ravel(values)
+    except ValueError:
+        raise DataError(f"{name} must hold numbers, not lists of different lengths.") from None
+
+
 def _whole_numbers(values: Any, name: str) -> np.ndarray:
-    given = np.ravel(values)
+    given = _vector(values, name)
     found = np.asarray(pd.to_numeric(given, errors="coerce"), dtype=float)
     bad = ~np.isfinite(found) | (found < 0) | (found != np.round(found))
     if bad.any():
