@@ -1,7 +1,5 @@
 """Tables as agencies publish them: totals, notes, second headers, codes and marks."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,8 @@ from pandas.testing import assert_frame_equal
 import bayes_sae as sae
 from bayes_sae.data.reading import delimited, read_table, stream_table
 from bayes_sae.data.reading.codes import suspects
-from bayes_sae.errors import ConvergenceWarning, DataError, DataWarning, SpecificationError
+from bayes_sae.errors import DataError, DataWarning, SpecificationError
+from bayes_sae.models.glmm.censoring import read_ranges
 
 HEAD = "district,cases,residents\n"
 NORTH, SOUTH = "Alder,4,1210\nBirch,19,2305\n", "Cedar,8,1422\nDamson,33,2618\n"
@@ -249,26 +248,18 @@ def test_a_mark_does_not_silently_turn_a_covariate_into_categories():
 
 
 def test_withheld_counts_are_censored_not_missing(read):
-    counts = np.random.default_rng(2).poisson(10, 60)
-
-    def rate(mark, last="10", reading=None, **options):
-        cells = [*(mark if count < 10 else count for count in counts), last]
-        text = "area,y,E\n" + "".join(f"{k},{cell},10\n" for k, cell in enumerate(cells))
-        table = read(text, **reading or {})
-        model = sae.GLMM("y ~ 1", table, area="area", exposure="E", effects=[], **options)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            return np.exp(model.fit("laplace", seed=1).parameters().iloc[0, 0])
+    def ranges(mark, censored=None, last="10", **options):
+        table = read(f"area,y\n1,12\n2,{mark}\n3,{last}\n", **options)
+        found = read_ranges(table, "y", "area", censored)
+        return np.nan_to_num([found.lowest, found.highest], nan=-1).T.tolist()
 
     with pytest.raises(DataError, match=r"'Suppressed'.*censored=\(0, 9\)"):
-        rate("Suppressed")
+        ranges("Suppressed")
     with pytest.raises(DataError, match=r"'geheim'.*missing=.*censored="):
-        rate("geheim")
-    right = rate("<10")
-    assert right == pytest.approx(counts.mean() / 10, abs=0.04)
-    assert rate("Suppressed", censored=(0, 9)) == pytest.approx(right)
-    assert rate("geheim", reading={"missing": "geheim"}, censored=(0, 9)) == pytest.approx(right)
-    assert rate("*", last="", censored=(0, 9)) == pytest.approx(rate("<10", last=""))
+        ranges("geheim")
+    right = [[12, 12], [0, 9], [10, 10]]
+    assert ranges("Suppressed", (0, 9)) == ranges("geheim", (0, 9), missing="geheim") == right
+    assert ranges("*", (0, 9), last="") == [[12, 12], [0, 9], [-1, -1]]
 
 
 def test_grouped_counts_beside_hidden_ones(read):

@@ -198,7 +198,7 @@ def test_remarks_beside_an_edge_list_are_no_obstacle_but_numbers_are():
     edges = pd.DataFrame({"From": ["a", "b"], "To": ["b", "c"], "note": ["ferry", None]})
     assert sae.neighbours.from_edges(edges).neighbors["b"] == ("a", "c")
     with pytest.raises(sae.SAEError, match="weight="):
-        sae.nb.from_edges(edges.assign(note=[1.5, 2.0]))
+        sae.neighbours.from_edges(edges.assign(note=[1.5, 2.0]))
 
 
 def test_an_edge_list_without_a_header(tmp_path):
