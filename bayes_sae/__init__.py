@@ -20,7 +20,7 @@ _HOMES = {
     "data.standardisation": ["expected_counts"],
     "effects": [
         "AR1", "BYM", "BYM2", "CAR", "GP", "ICAR", "IID", "Interaction", "Leroux", "Multivariate",
-        "RandomWalk", "SAR",
+        "RandomWalk", "SAR", "Smooth", "Varying",
     ],
     "priors": ["Prior"],
     "estimates": ["Estimates", "cross_check"],

@@ -35,13 +35,13 @@ def milk():
 
 def held_out_eta(latent, posterior, i, step):
     """For some draws, the mean and SD of area i's η given the other areas' and the parameters."""
-    (term,), (level,) = latent.predictor.terms, latent.predictor.indices
+    (term,), (loading,) = latent.predictor.terms, latent.predictor.loadings
     means, precisions = latent.coefficient_priors.normal
     x = latent.predictor.matrix @ np.linalg.inv(latent.coefficient_priors.contrasts)
     eta, moments = posterior.eta(latent), []
     for s in range(0, posterior.n_draws, step):
         effect = term.covariance({k: v[s] for k, v in posterior.values.items()})
-        row = np.linalg.inv(effect[np.ix_(level, level)] + (x / precisions) @ x.T)[i]
+        row = np.linalg.inv(loading.covariance(effect) + (x / precisions) @ x.T)[i]
         moments.append([eta[s, i] - row @ (eta[s] - x @ means) / row[i], row[i] ** -0.5])
     return np.transpose(moments)
 

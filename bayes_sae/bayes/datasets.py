@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from bayes_sae.bayes.posterior import Posterior
-from bayes_sae.data.ids import id_keys
 from bayes_sae.effects import Term
 from bayes_sae.latent.model import LatentModel
 
@@ -13,8 +12,7 @@ _DRAWS = ("chain", "draw")
 
 def level_dimension(term: Term) -> tuple[str, list[str]]:
     """The name of an effect's dimension, and a label for each level."""
-    keys = zip(*(id_keys(term.levels[column]) for column in term.on), strict=True)
-    return f"{term.name}_level", [", ".join(key) for key in keys]
+    return f"{term.name}_level", term.labels
 
 
 def _dataset(posterior: Posterior, variables: dict[str, tuple], **coords: object) -> xr.Dataset:

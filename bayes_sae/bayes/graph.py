@@ -40,7 +40,10 @@ def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda node, *operands: function(*operands)
 
 
-_SAME = ["add", "exp", "log", "log1p", "expm1", "sqrt", "sin", "reciprocal", "softplus", "gammaln"]
+_SAME = [
+    "add", "exp", "log", "log1p", "expm1", "sqrt", "sin", "cos", "tanh", "reciprocal", "softplus",
+    "gammaln", "maximum", "logaddexp", "power",
+]  # fmt: skip
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: _plain(getattr(pt, name)) for name in _SAME},
     "subtract": _plain(pt.sub),
@@ -139,12 +142,14 @@ def build_graph(model: LatentModel, labels: np.ndarray) -> Any:
         ]
         beta = pt.dot(np.linalg.inv(priors.contrasts), pt.stack(contrasts))
         beta = pm.Deterministic("beta", beta, dims="term")
-        eta = pt.dot(predictor.matrix[likelihood.rows], beta)
-        for term, index in zip(predictor.terms, predictor.indices, strict=True):
+        coefficients = translate.record(beta, len(predictor.names))
+        effects = {}
+        for term in predictor.terms:
             parts = enumerate(term.components(values))
             effect = sum(_component(f"{term.name}_z{k}", part, translate) for k, part in parts)
             effect = pm.Deterministic(term.name, effect, dims=level_dimension(term)[0])
-            eta += effect[index[likelihood.rows]]
+            effects[term.name] = translate.record(effect, term.size)
+        eta = translate(predictor.at(coefficients, effects, likelihood.rows))
         eta = pm.Deterministic("eta", eta, dims="observation")
         if is_recorded(extra := likelihood.log_prior(values)):
             pm.Potential("other_terms", translate(extra).sum())

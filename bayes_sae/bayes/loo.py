@@ -77,8 +77,8 @@ def _to_integrate(model: LatentModel, k: np.ndarray) -> np.ndarray:
     own = np.zeros(len(k), dtype=bool)
     if is_weighted(model):
         return own
-    for block in model.loading.blocks:
-        own |= np.bincount(block.index)[block.index] == 1
+    for loading in (block.loading for block in model.loading.blocks):
+        own |= np.bincount(loading.groups)[loading.groups] <= loading.index.shape[1]
     gaussian, hard = model.likelihood.gaussian(model.values), ~(k <= _EASY_K)
     if own.mean() > 0.5 or (gaussian is not None and gaussian.variances.ndim == 2):
         return own | (gaussian is not None)

@@ -95,7 +95,9 @@ class GivenLatent(Predictive):
     def moments(self, part: Posterior, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each η given the others."""
         model = self.model
-        spread = sum((effect**2).mean(axis=1, keepdims=True) for effect in part.effects.values())
+        pairs = zip(model.predictor.terms, model.loading.blocks, strict=True)
+        effects = (block.loading.times(part.effects[term.name]) for term, block in pairs)
+        spread = sum((effect**2).mean(axis=1, keepdims=True) for effect in effects)
         pin = _PINNED / (spread + np.full((len(eta), 1), 1e-12 * model.predictor.scale**2))
         variance, mean = self._run(part, eta - model.offset, pin)
         remaining = np.maximum(1 - pin * (self._kept > 0) * variance, 1e-12)

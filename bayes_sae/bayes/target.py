@@ -21,6 +21,16 @@ from bayes_sae.numerics.program import Program
 _COSTLY = 60_000
 # Multiplications up to which the precisions of pseudo-observations may follow the parameters.
 _FOLLOWED = 200_000
+# Interpolation takes points that grow with the square of θ, and projects out each constraint.
+_MOST_INTERPOLATED, _MOST_PROJECTED = 5, 8
+# The SDs of θ at which an interpolated density is tried, how often, and how far it may wander.
+_TRIAL_RADIUS, _TRIALS, _MOST_DRIFT = 3, 12, 4
+# Passes that move the pseudo-observations to where they put η.
+_REFINEMENTS = 3
+# The least variance of an η, as a share of the squared scale of the data.
+_NARROWEST = 1e-6
+# The factor by which a pseudo-observation's precision may stray from its observation's.
+_MOST_DISTORTION = 1e3
 
 
 @dataclass(frozen=True)
@@ -77,7 +87,10 @@ def _whitened(model: LatentModel) -> Iterator[Target]:
         return Target(name, prior + model.log_likelihood(x) + jacobian, z, x, True, mode, reach)
 
     exact = target("whitened", *conditional.transform(z), np.ones_like(mode))
-    if laplace.plan.work > _COSTLY and 0 < model.n_free <= 5 and model.constraints.shape[0] <= 8:
+    simple = (
+        0 < model.n_free <= _MOST_INTERPOLATED and model.constraints.shape[0] <= _MOST_PROJECTED
+    )
+    if simple and laplace.plan.work > _COSTLY:
         root = spread_at(laplace, mode)
         for degree in (1, 2):
             transform = interpolated_transform(model, conditional, z, mode, root, degree)
@@ -94,13 +107,13 @@ def _pseudo_observations(laplace: LaplaceMarginal, mode: np.ndarray) -> tuple[Va
     x = laplace.latent_mode(mode)
     x = laplace.x if x is None else x
     n, scale = len(model.offset), model.predictor.scale
-    widths = np.clip(np.nan_to_num(laplace.variances(mode, x)), 1e-6 * scale**2, scale**2)
+    widths = np.clip(np.nan_to_num(laplace.variances(mode, x)), _NARROWEST * scale**2, scale**2)
     # Steps of √3 SDs are the nodes of the three-point Gauss–Hermite rule.
     fitted = variable(n)
     pseudo = expansion(model, fitted, np.sqrt(3 * widths))
     program = Program([model.theta, fitted], pseudo)
     refit = Program([model.theta, fitted], [Conditional.given(model, *pseudo, laplace.plan).mean])
-    for _ in range(3):
+    for _ in range(_REFINEMENTS):
         x = refit(mode, model.loading.times(x))[0]
     precision, score = program(mode, model.loading.times(x))
     noise = model.likelihood.noise(model.values)
@@ -110,9 +123,8 @@ def _pseudo_observations(laplace: LaplaceMarginal, mode: np.ndarray) -> tuple[Va
     # forgets the curvature that it had at the mode, where it may have lain far out in a tail.
     (usual,) = Program([model.theta], [noise])(mode)
     ratio = noise / usual
-    distortion = np.log(
-        np.clip(precision * usual / np.maximum(model.weighted(1.0), 1e-9), 1e-3, 1e3)
-    )
+    relative = precision * usual / np.maximum(model.weighted(1.0), np.finfo(float).eps)
+    distortion = np.log(np.clip(relative, 1 / _MOST_DISTORTION, _MOST_DISTORTION))
     following = precision / ratio * np.exp(-distortion * (1.0 - ratio) ** 2 / (1.0 + ratio**2))
     guess = model.likelihood.rough()[0] - model.offset
     return following, following * guess + (score - precision * guess)
@@ -123,8 +135,8 @@ def _agree(model: LatentModel, cheap: Target, exact: Target, root: np.ndarray) -
     difference = Program([model.theta, exact.z], [cheap.log_density - exact.log_density])
     rng = np.random.default_rng(0)
     differences = []
-    for _ in range(12):
+    for _ in range(_TRIALS):
         direction = rng.standard_normal(model.n_free)
-        theta = exact.mode + 3 * root @ direction / np.linalg.norm(direction)
+        theta = exact.mode + _TRIAL_RADIUS * root @ direction / np.linalg.norm(direction)
         differences.append(difference(theta, rng.standard_normal(model.size))[0][0])
-    return bool(np.isfinite(differences).all() and np.ptp(differences) < 4)
+    return bool(np.isfinite(differences).all() and np.ptp(differences) < _MOST_DRIFT)

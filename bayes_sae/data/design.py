@@ -1,5 +1,7 @@
 """Design matrices: learnt from one table, and built again for another."""
 
+from collections.abc import Callable, Sequence
+from copy import copy
 from itertools import product
 from typing import Any
 
@@ -12,8 +14,11 @@ from bayes_sae.data.formula import MAX_TERMS, parse_formula
 from bayes_sae.data.ids import id_keys
 from bayes_sae.errors import DataError, LimitError, SpecificationError, listing, plural
 
+INTERCEPT = "Intercept"
 MAX_CELLS = 500_000_000
 _COLLINEAR = 1e-9
+# From rows, and what to call them in an error, to columns by name.
+Columns = Callable[[pd.DataFrame, str], dict[str, np.ndarray]]
 
 
 def formula_columns(formula: str, table: pd.DataFrame) -> list[str]:
@@ -28,10 +33,18 @@ class Design:
     """The response and covariate matrix of a formula, with the recipe that made them.
 
     Categories, centres, scales and spline knots are learnt from ``table`` and reused by `build`.
+    A formula may have offsets only if the caller says, by ``offsets``, that it will use them.
     """
 
-    def __init__(self, formula: str, table: pd.DataFrame, *, area: str | None = None) -> None:
+    def __init__(
+        self, formula: str, table: pd.DataFrame, *, area: str | None = None, offsets: bool = False
+    ) -> None:
         parsed = parse_formula(formula)
+        if parsed.offsets and not offsets:
+            raise SpecificationError(
+                f"{formula!r} cannot have {listing(parsed.offsets)}: an offset belongs in the main "
+                "formula of a GLMM, FayHerriot or NestedError model."
+            )
         require_columns(table, parsed.columns(parsed.factors))
         if len(table) == 0:
             raise DataError("The table has no rows.")
@@ -40,7 +53,11 @@ class Design:
             raise SpecificationError(f"{listing(both)} is on both sides of {formula!r}.")
         self.formula = formula
         self.response_names = list(parsed.responses)
-        self.columns = parsed.columns(labels)
+        self.columns = parsed.columns([*labels, *parsed.offsets])
+        self.offset_names = list(parsed.offsets)
+        self._offsets = [NumericFactor(k, parsed.factors[k], table, area) for k in parsed.offsets]
+        self.added: list[tuple[Columns, list[str]]] = []
+        self.fitted_offset = self.offset(table, what="the data")
         responses = [
             NumericFactor(label, _single(label, parsed.factors[label]), table, area).values(
                 table, missing_ok=True
@@ -58,7 +75,7 @@ class Design:
         }
         values = self._values(table, "the data")
         self._recipe = self._plan(parsed.terms, categorical, values)
-        self.names = [":".join(part[2] for part in c) or "Intercept" for c in self._recipe]
+        self.names = [":".join(part[2] for part in c) or INTERCEPT for c in self._recipe]
         self.matrix = np.ascontiguousarray(self._assemble(values, len(table), np.float64))
         for name, response in zip(parsed.responses, responses, strict=True):
             if np.isnan(response).all():
@@ -78,7 +95,39 @@ class Design:
             values = self._values(new_table, what)
         except DataError as error:
             raise DataError(str(error) if what in str(error) else f"In {what}: {error}") from None
-        return self._assemble(values, len(new_table), dtype)
+        matrix = self._assemble(values, len(new_table), dtype)
+        at = len(self._recipe)
+        for columns, names in self.added:
+            found = columns(new_table, what)
+            matrix[:, at : at + len(names)] = np.column_stack([found[name] for name in names])
+            at += len(names)
+        return matrix
+
+    def offset(self, table: pd.DataFrame, *, what: str = "the census") -> np.ndarray | None:
+        """The sum of the formula's offsets in each row, if it has any."""
+        if not self._offsets:
+            return None
+        require_columns(table, self.columns, what=what)
+        return np.sum([factor.values(table) for factor in self._offsets], axis=0)
+
+    def joined(self, columns: Columns, reads: Sequence[str], table: pd.DataFrame) -> "Design":
+        """A design with further columns, less those that the fitted rows of this one span."""
+        seen = np.ones(len(table), bool) if self.response is None else ~np.isnan(self.response)
+        matrix = self.matrix
+        names: list[str] = []
+        for name, values in columns(table, "the data").items():
+            known, wanted = matrix[seen], values[seen]
+            known = known / np.linalg.norm(known, axis=0)
+            left = wanted - known @ np.linalg.lstsq(known, wanted)[0]
+            if name not in self.names and np.linalg.norm(left) > 1e-7 * np.linalg.norm(wanted):
+                matrix, names = np.column_stack([matrix, values]), [*names, name]
+        if not names:
+            return self
+        wider = copy(self)
+        wider.matrix, wider.names = matrix, [*self.names, *names]
+        wider.columns = list(dict.fromkeys([*self.columns, *reads]))
+        wider.added = [*self.added, (columns, names)]
+        return wider
 
     def _values(self, table: pd.DataFrame, what: str) -> dict[str, np.ndarray]:
         return {
@@ -125,7 +174,7 @@ class Design:
                 f"A design matrix of {rows:,} rows and {len(self._recipe):,} columns exceeds "
                 f"{MAX_CELLS:,} cells. Use fewer terms, or fewer rows at a time."
             )
-        matrix = np.empty((rows, len(self._recipe)), dtype=dtype, order="F")
+        matrix = np.empty((rows, len(self.names)), dtype=dtype, order="F")
         for at, parts in enumerate(self._recipe):
             column: Any = None
             for label, j, _ in parts:

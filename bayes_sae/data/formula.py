@@ -34,8 +34,8 @@ LEARNT = {
     "bs": ("df", "knots", "degree", "lower_bound", "upper_bound", "extrapolation"),
     "cr": ("df", "knots", "lower_bound", "upper_bound"),
 }
-# These give several columns, so arithmetic on them has no meaning.
-_OUTERMOST = ("C", "poly", "bs", "cr")
+# These give several columns or none, so arithmetic on them has no meaning.
+_OUTERMOST = ("C", "poly", "bs", "cr", "offset")
 OPERATORS: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
     ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.Pow: np.power,
@@ -44,6 +44,8 @@ OPERATORS: dict[type, Any] = {
     ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Lt: np.less, ast.LtE: np.less_equal,
     ast.Gt: np.greater, ast.GtE: np.greater_equal,
 }  # fmt: skip
+# A term in parentheses with a bar in it, whose left side may hold calls.
+_BAR = re.compile(r"([+~])\s*\(((?:[^()|]|\((?:[^()]|\([^()]*\))*\))+)(\|\|?)([^()|]+)\)")
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
 
@@ -64,11 +66,15 @@ class Node:
 
 @dataclass(frozen=True)
 class Formula:
-    """Responses and terms by the labels of their factors; the intercept is the empty term."""
+    """Responses and terms by the labels of their factors; the intercept is the empty term.
+
+    ``offsets`` label the factors that are added to the linear predictor as they are.
+    """
 
     responses: list[str]
     terms: list[tuple[str, ...]]
     factors: dict[str, Node]
+    offsets: list[str]
 
     def columns(self, labels: Any) -> list[str]:
         """The columns that these factors read."""
@@ -91,6 +97,7 @@ def _parse(text: str) -> Formula:
         raise SpecificationError(f"The formula {text!r} needs exactly one '~', as in 'y ~ x'.")
     if "{" in bare:
         raise _refusal(text, "Python in braces", "Write arithmetic inside I(...).")
+    _refuse_bars(text)
     left, right = _expand(text)
     factors: dict[str, Node] = {}
 
@@ -112,7 +119,66 @@ def _parse(text: str) -> Formula:
             f"The left of {text!r} must name a column, or several joined by '+'. "
             "Write arithmetic inside I(...)."
         )
-    return Formula([r[0] for r in responses], [labels(term) for term in right], factors)
+    terms = [labels(term) for term in right]
+    offsets = [label for label, node in factors.items() if node.kind == "offset"]
+    for label in offsets:
+        if [term for term in terms if label in term] != [(label,)]:
+            raise _refusal(text, f"{label} other than as a term of its own", "Add it with '+'.")
+        factors[label] = factors[label].arguments[0]
+    terms = [term for term in terms if not set(term) & set(offsets)]
+    return Formula([r[0] for r in responses], terms, factors, offsets)
+
+
+def _refuse_bars(text: str) -> None:
+    """Answer lme4's (1 + x | area) with the formula and the effects that say the same."""
+    bare = _QUOTED.sub(lambda match: "q" * len(match[0]), text)
+    effects: list[str] = []
+    rest = text
+    for bar in reversed(list(_BAR.finditer(bare))):
+        if bare.count("(", 0, bar.start()) > bare.count(")", 0, bar.start()):
+            continue
+        columns, groups = (text[slice(*bar.span(k))].strip() for k in (2, 4))
+        effects[:0] = [
+            effect
+            for on in _groupings(groups)
+            for effect in _bar_effects(columns, on, correlated=bar[3] == "|")
+        ]
+        rest = rest[: bar.start()] + bar[1].strip("+") + rest[bar.end() :]
+    if effects:
+        left, _, right = rest.partition("~")
+        rest = f"{left.strip()} ~ {' '.join(right.split()).lstrip('+ ') or 1}"
+        raise SpecificationError(
+            f"Random effects go in effects=, not in the formula. Write the formula as {rest!r}, "
+            f"and give effects=[{', '.join(effects)}]."
+        )
+
+
+def _groupings(text: str) -> list[str]:
+    """An effect for each grouping that a/b or a:b stands for."""
+    found, outer = [], ""
+    for nested in text.split("/"):
+        for name in nested.split(":"):
+            own = f"sae.IID(on={name.strip(' `')!r})"
+            outer = f"sae.Interaction({outer}, {own})" if outer else own
+        found.append(outer)
+    return found
+
+
+def _bar_effects(columns: str, effect: str, correlated: bool) -> list[str]:
+    parsed = _parse(f"~ {columns}")
+    intercept = () in parsed.terms
+    slopes = [
+        ":".join(f"`{k}`" if _needs_quotes(k, parsed) else k for k in term)
+        for term in parsed.terms
+        if term
+    ]
+    if correlated and slopes:
+        return [f"sae.Varying({' + '.join([str(int(intercept)), *slopes])!r}, {effect})"]
+    return [effect] * intercept + [f"sae.Varying({'0 + ' + s!r}, {effect})" for s in slopes]
+
+
+def _needs_quotes(label: str, parsed: Formula) -> bool:
+    return parsed.factors[label].kind == "column" and not label.isidentifier()
 
 
 def _expand(text: str) -> tuple[Any, Any]:
@@ -207,11 +273,10 @@ def _check(label: str) -> Node:
         name = ast.unparse(node.func)
         if name.startswith(("np.", "numpy.")) and name.partition(".")[2] in FUNCTIONS:
             name = name.partition(".")[2]
-        if name not in FUNCTIONS and name not in LEARNT:
-            hint = "Give a count model's offset as exposure=." if name == "offset" else ""
-            raise _refusal(
-                label, f"the function {name!r}", hint or suggestion(name, [*FUNCTIONS, *LEARNT])
-            )
+        if name in ("s", "te", "ti"):
+            raise _refusal(label, f"{name}()", "Give a smooth in effects=, as sae.Smooth('x').")
+        if name not in (known := [*FUNCTIONS, *LEARNT, "offset"]):
+            raise _refusal(label, f"the function {name!r}", suggestion(name, known))
         if name in _OUTERMOST and depth:
             raise _refusal(label, f"{name}() inside another expression", "Join terms with ':'.")
         allowed = LEARNT.get(name, ())
@@ -224,7 +289,8 @@ def _check(label: str) -> Node:
         for key, most in (("df", MAX_BASIS), ("degree", MAX_POWER)):
             if key in options and options[key] not in range(1, most + 1):
                 raise _refusal(label, f"this {key}", f"Use a whole number from 1 to {most}.")
-        return Node("function", name, (visit(node.args[0], depth + 1),), tuple(options.items()))
+        kind = "offset" if name == "offset" else "function"
+        return Node(kind, name, (visit(node.args[0], depth + 1),), tuple(options.items()))
 
     def visit(node: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:

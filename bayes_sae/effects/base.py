@@ -7,20 +7,13 @@ from typing import ClassVar
 
 import pandas as pd
 
+from bayes_sae.data.design import Columns
+from bayes_sae.effects.axes import Axis
 from bayes_sae.effects.component import Component
 from bayes_sae.errors import SpecificationError
 from bayes_sae.priors import Parameter, Values
 
 SIGMA = Parameter("sigma", is_scale=True)
-
-
-@dataclass(frozen=True)
-class Axis:
-    """The levels of an effect along one column, and where they came from."""
-
-    column: str
-    ids: pd.Index
-    source: str = "the data that were fitted"
 
 
 @dataclass(frozen=True)
@@ -35,6 +28,11 @@ class Structure:
         Gives the independent components whose sum is the effect.
     derived
         Gives functions of the parameters that are reported beside them.
+    trends
+        Gives the straight lines that the components leave out, as a spline's penalty does. The
+        model adds them to its covariates, unless it has them.
+    factors
+        If the covariance is a Kronecker product, gives its factors with their own parameters.
     """
 
     axes: tuple[Axis, ...]
@@ -42,6 +40,14 @@ class Structure:
     components: Callable[[Values], list[Component]]
     equation: str
     derived: Callable[[Values], Values] = field(default=lambda values: {})
+    trends: Columns = field(default=lambda rows, what: {})
+    factors: Callable[[Values], list[tuple["Structure", Values]]] | None = None
+
+    def margins(self, values: Values) -> list[tuple["Structure", Values]]:
+        """A structure for each axis with its parameters, whose Kronecker product this one is."""
+        if self.factors is None:
+            return [(self, values)]
+        return [margin for part, own in self.factors(values) for margin in part.margins(own)]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -81,7 +87,11 @@ class Effect(ABC):
         """Lists of areas that the effect has, whether the data do or not."""
         return []
 
+    def default_names(self, area: str) -> list[str]:
+        """Names for the effect, of which it gets the first that no other effect wants."""
+        return [self.kind if self.on in (None, area) else f"{self.kind}_{self.on}"]
+
     def __repr__(self) -> str:
-        given = ((f.name, getattr(self, f.name)) for f in fields(self))
+        given = ((f.name, v) for f in fields(self) if (v := getattr(self, f.name)) is not f.default)
         shown = [f"{k}={v!r}" for k, v in given if isinstance(v, str | float | int | Effect)]
         return f"{type(self).__name__}({', '.join(shown)})"

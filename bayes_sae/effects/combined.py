@@ -1,21 +1,18 @@
 """Effects on two columns at once, whose covariance is a Kronecker product."""
 
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.data.ids import sorted_ids
-from bayes_sae.effects.base import SIGMA, Axis, Effect, Structure
+from bayes_sae.effects.axes import Outcomes
+from bayes_sae.effects.base import Effect, Structure
 from bayes_sae.effects.component import Component
+from bayes_sae.effects.correlated import MOST_COPIES, correlated
 from bayes_sae.effects.term import as_effects
 from bayes_sae.errors import DataError, SpecificationError
-from bayes_sae.numerics.expression import Value, concatenate
-from bayes_sae.numerics.symmetric import Symmetric
-from bayes_sae.priors import Parameter, Prior, Values
-
-MOST_OUTCOMES = 10
+from bayes_sae.priors import Values
 
 
 def product(first: Structure, second: Structure) -> Structure:
@@ -38,16 +35,16 @@ def product(first: Structure, second: Structure) -> Structure:
         for part, own in zip(parts, kept, strict=True)
     ]
 
-    def own_values(v: Values) -> list[Values]:
-        return [{"sigma": 1.0} | {short: v[long] for short, long in n.items()} for n in names]
+    def factors(v: Values) -> list[tuple[Structure, Values]]:
+        own = ({"sigma": 1.0} | {short: v[long] for short, long in n.items()} for n in names)
+        return list(zip(parts, own, strict=True))
 
     def components(v: Values) -> list[Component]:
-        left, right = (part.components(own) for part, own in zip(parts, own_values(v), strict=True))
+        left, right = (part.components(own) for part, own in factors(v))
         return [a.kronecker(b) for a in left for b in right]
 
     def derived(v: Values) -> Values:
-        left, right = own_values(v)
-        return {**first.derived(left), **second.derived(right)}
+        return {k: value for part, own in factors(v) for k, value in part.derived(own).items()}
 
     equations = []
     for i, part in enumerate(parts):
@@ -57,7 +54,8 @@ def product(first: Structure, second: Structure) -> Structure:
         equations.append(f"({part.axes[0].column} {text})")
     parameters = [replace(p, name=names[i][p.name]) for i in range(2) for p in kept[i]]
     equation = "~ " + " ⊗ ".join(equations)
-    return Structure(first.axes + second.axes, parameters, components, equation, derived)
+    axes = first.axes + second.axes
+    return Structure(axes, parameters, components, equation, derived, factors=factors)
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +77,7 @@ class Interaction(Effect):
     second: Effect
 
     def __post_init__(self) -> None:
-        _check_parts(self, [self.first, self.second])
+        check_parts(self, [self.first, self.second])
 
     def columns(self, area: str) -> list[str]:
         return self.first.columns(area) + self.second.columns(area)
@@ -110,7 +108,7 @@ class Multivariate(Effect):
     across: str
 
     def __post_init__(self) -> None:
-        _check_parts(self, [self.effect])
+        check_parts(self, [self.effect])
 
     def columns(self, area: str) -> list[str]:
         return [*self.effect.columns(area), self.across]
@@ -119,66 +117,27 @@ class Multivariate(Effect):
         return self.effect.known_areas(area)
 
     def structure(self, data: pd.DataFrame, area: str) -> Structure:
-        outcomes = Axis(self.across, sorted_ids(data[self.across]))
-        if not 2 <= len(outcomes.ids) <= MOST_OUTCOMES:
+        outcomes = Outcomes(self.across, sorted_ids(data[self.across]))
+        if not 2 <= len(outcomes.ids) <= MOST_COPIES:
             raise DataError(
-                f"Multivariate needs 2 to {MOST_OUTCOMES} outcomes, and {self.across!r} has "
+                f"Multivariate needs 2 to {MOST_COPIES} outcomes, and {self.across!r} has "
                 f"{len(outcomes.ids):,}."
             )
-        return product(self.effect.structure(data, area), _correlated(outcomes))
+        each = self.effect.structure(data, area)
+
+        def trends(rows: pd.DataFrame, what: str) -> dict[str, np.ndarray]:
+            return {
+                f"{name}[{label}]": line * (outcomes.loading(rows, what).groups == k)
+                for name, line in each.trends(rows, what).items()
+                for k, label in enumerate(outcomes.ids)
+            }
+
+        return replace(product(each, correlated(outcomes)), trends=trends)
 
 
-def _check_parts(whole: Effect, parts: list[Effect]) -> None:
+def check_parts(whole: Effect, parts: list[Effect]) -> None:
+    """Check an effect that is made of others."""
     as_effects(parts)
     Effect.__post_init__(whole)
     if whole.on is not None:
         raise SpecificationError(f"Give on= to the parts of {type(whole).__name__}, not to it.")
-
-
-def _correlated(axis: Axis) -> Structure:
-    """A free covariance. Independent beta partial correlations give the LKJ prior (Joe 2006)."""
-    k, labels = len(axis.ids), [str(label) for label in axis.ids]
-    pairs = list(combinations(range(k), 2))
-    parameters = [replace(SIGMA, name=f"sigma[{label}]") for label in labels]
-    for j, i in pairs:
-        beta = Prior("Beta", alpha=(k - j) / 2, beta=(k - j) / 2)
-        parameters.append(Parameter(f"partial[{j},{i}]", beta, upper=1.0, auxiliary=True))
-
-    def root(v: Values) -> list[list[Value]]:
-        """The Cholesky factor of the correlation matrix, by rows."""
-        rows = []
-        for i in range(k):
-            row, left = [], 1.0
-            for j in range(i):
-                share = v[f"partial[{j},{i}]"]
-                row.append((2.0 * share - 1.0) * np.sqrt(left))
-                left = left * 4.0 * share * (1.0 - share)
-            rows.append([*row, np.sqrt(left)])
-        return rows
-
-    def components(v: Values) -> list[Component]:
-        sigma = [v[f"sigma[{label}]"] for label in labels]
-        lower = [[sigma[i] * entry for entry in row] for i, row in enumerate(root(v))]
-        undo: list[list[Value]] = []
-        for i in range(k):
-            row = [-sum(lower[i][m] * undo[m][j] for m in range(j, i)) for j in range(i)]
-            undo.append([entry / lower[i][i] for entry in [*row, 1.0]])
-        rows, columns = np.tril_indices(k)
-        entries = [
-            sum(undo[m][i] * undo[m][j] for m in range(i, k))
-            for i, j in zip(rows, columns, strict=True)
-        ]
-        log_determinant = -2.0 * sum(np.log(lower[i][i]) for i in range(k))
-        return [Component(Symmetric(k, rows, columns, concatenate(entries)), log_determinant)]
-
-    def derived(v: Values) -> Values:
-        rows = root(v)
-        return {
-            f"correlation[{labels[j]},{labels[i]}]": sum(
-                rows[i][m] * rows[j][m] for m in range(j + 1)
-            )
-            for j, i in pairs
-        }
-
-    equation = "~ N(0, Σ), with SDs @sigma[·] and correlations @correlation[·,·] ~ LKJ(1)"
-    return Structure((axis,), parameters, components, equation, derived)

@@ -7,10 +7,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayes_sae.numerics.expression import Value, variable
+from bayes_sae.numerics.elimination import Elimination
+from bayes_sae.numerics.expression import Value, concatenate, variable
 from bayes_sae.numerics.factor import Factor
 from bayes_sae.numerics.program import Program
 from bayes_sae.numerics.symmetric import Symmetric
+
+_RIDGE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,16 +25,17 @@ class Component:
     log_determinant
         Of the structure, within the subspace that the constraints leave.
     constraints : sparse array, optional
-        Rows of ones over disjoint groups of elements, which span the structure's null space.
-    smallest : float
-        A lower bound on the structure's non-zero eigenvalues, if it has a null space.
+        Independent rows that span the structure's null space.
+    floor : Symmetric, optional
+        With constraints, a positive definite matrix that is at most the structure within their
+        subspace, such as the identity times its least non-zero eigenvalue.
     """
 
     structure: Symmetric
     log_determinant: Value
     scale: Value = 1.0
     constraints: sparse.csr_array | None = None
-    smallest: float = 1.0
+    floor: Symmetric | None = None
 
     @classmethod
     def standard(cls, size: int, scale: Value = 1.0) -> "Component":
@@ -61,9 +65,19 @@ class Component:
         The ridge changes no variance by more than one part in 100,000.
         """
         terms = [self.structure]
-        if self.constraints is not None:
-            terms.append(Symmetric.diagonal(np.full(self.size, 1e-5 * self.smallest)))
+        if self.floor is not None:
+            terms.append(self.floor.times(_RIDGE))
         return Symmetric.sum(terms).times(self.scale**-2)
+
+    def coloured(self, z: Value) -> Value:
+        """Take a standard normal vector, of the component's size, to a draw of it."""
+        matrix, n = self.precision(), self.size
+        if self.constraints is not None:
+            matrix = Symmetric.sum([matrix, border(self.constraints)])
+        plan = Elimination(matrix.size, matrix.rows, matrix.columns, matrix.size - n)
+        factor = Factor.of(matrix, plan)
+        noise = concatenate([z * np.sqrt(factor.pivots[:n]), np.zeros(plan.size - n)])
+        return factor.backward(factor.forward_border(noise) / factor.pivots)[plan.rank[:n]]
 
     def basis(self) -> np.ndarray:
         """Orthonormal columns that span the subspace of the constraints."""
@@ -84,20 +98,35 @@ class Component:
         rows, free = [], np.arange(self.size)
         if self.constraints is not None:
             rows.append(sparse.kron(self.constraints, sparse.eye_array(other.size)))
-            # In each group, the sums of all elements but one imply the last one's.
-            free = np.delete(free, self.constraints.indices[self.constraints.indptr[:-1]])
+            # The other's constraints on the free elements imply those on the rest.
+            free = np.delete(free, _determined(self.constraints))
         if other.constraints is not None:
             rows.append(sparse.kron(sparse.eye_array(self.size).tocsr()[free], other.constraints))
         constraints = sparse.csr_array(sparse.vstack(rows)) if rows else None
+        floor = None
         if constraints is not None:
             constraints.eliminate_zeros()
+            floor = (self.floor or self.structure).kronecker(other.floor or other.structure)
         return Component(
             self.structure.kronecker(other.structure),
             other.rank * self.log_determinant + self.rank * other.log_determinant,
             self.scale * other.scale,
             constraints,
-            self.smallest * other.smallest,
+            floor,
         )
+
+
+def border(constraints: sparse.csr_array) -> Symmetric:
+    """The entries that put constraints below and beside a precision matrix."""
+    (count, size), entries = constraints.shape, constraints.tocoo()
+    return Symmetric(size + count, size + entries.row, entries.col, entries.data.astype(float))
+
+
+def _determined(constraints: sparse.csr_array) -> np.ndarray:
+    """As many elements as there are constraints, which those fix once the others are given."""
+    if np.bincount(constraints.indices).max() == 1:  # Sums over disjoint groups.
+        return constraints.indices[constraints.indptr[:-1]]
+    return linalg.qr(constraints.toarray(), mode="r", pivoting=True)[1][: constraints.shape[0]]
 
 
 def intrinsic(weights: sparse.csr_array, scaled: bool) -> Component:
@@ -134,5 +163,5 @@ def intrinsic(weights: sparse.csr_array, scaled: bool) -> Component:
         Symmetric.of(laplacian),
         log_determinant,
         constraints=groups if len(linked) else None,
-        smallest=1 / variances.sum(),
+        floor=Symmetric.diagonal(np.full(n, 1 / variances.sum())) if len(linked) else None,
     )

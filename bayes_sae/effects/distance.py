@@ -1,23 +1,68 @@
 """Effects whose correlation falls with distance."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from bayes_sae.data.columns import require_columns
-from bayes_sae.data.ids import sorted_ids
-from bayes_sae.effects.base import SIGMA, Axis, Effect, Structure
+from bayes_sae.data.ids import match_ids, sorted_ids
+from bayes_sae.effects.axes import Axis
+from bayes_sae.effects.base import SIGMA, Effect, Structure
 from bayes_sae.effects.component import Component
 from bayes_sae.errors import DataError, LimitError, SpecificationError, listing
 from bayes_sae.numerics.expression import dense_inverse
 from bayes_sae.numerics.symmetric import Symmetric
 from bayes_sae.priors import Parameter, Prior, Values
-from bayes_sae.spatial.distances import locations
+from bayes_sae.spatial.distances import Locations, locations
+from bayes_sae.spatial.shapes import has_shapes
 
 MOST_LEVELS = 1_500
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Places(Axis):
+    """Areas at points. A new one is kriged from the others, if its row says where it is."""
+
+    advice = "The effect needs their locations: add them to the GP's places, and fit again."
+
+    source: str = "the places of the GP"
+    where: Locations
+    coordinates: Sequence[str] | None
+    in_rows: bool
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column, *(self.coordinates or [] if self.in_rows else [])]
+
+    def widened(self, rows: pd.DataFrame, what: str) -> Axis:
+        located = all(c in rows for c in self.coordinates) if self.coordinates else has_shapes(rows)
+        new = match_ids(rows[self.column], self.ids, missing_ok=True) < 0
+        if not located or not new.any():
+            return self
+        found = locations(rows[new], self.column, self.coordinates, self.where.lonlat)
+        if len(found.ids) > MOST_LEVELS:
+            raise LimitError(
+                f"A GP predicts at most {MOST_LEVELS:,} new places at once, and {what} have "
+                f"{len(found.ids):,}. Predict them in parts."
+            )
+        ids, points = self.ids.append(found.ids), np.vstack([self.where.points, found.points])
+        return replace(self, ids=ids, where=replace(self.where, ids=ids, points=points))
+
+    def continued(
+        self, wider: Any, known: np.ndarray, noise: np.ndarray, values: Values
+    ) -> np.ndarray:
+        n, distances, found = len(self.ids), wider.where.distances(), np.empty(noise.shape)
+        # The nugget lets a new place coincide with a known one.
+        nugget = np.diag(1e-10 * (np.arange(len(distances)) >= n))
+        for d, (phi, sigma) in enumerate(zip(values["phi"], values["sigma"], strict=True)):
+            root = np.linalg.cholesky(np.exp(-phi * distances) + nugget)
+            white = linalg.solve_triangular(root[:n, :n], known[d].T, lower=True).T
+            found[d] = np.hstack([white, sigma * noise[d]]) @ root[n:].T
+        return found
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,6 +142,7 @@ class GP(Effect):
             structure = Symmetric(n, rows, columns, inverse[rows * n + columns])
             return [Component(structure, -log_determinant, v["sigma"])]
 
-        axis = Axis(on, found.ids, "the places of the GP")
+        own = self.places is None
+        axis = Places(on, found.ids, where=found, coordinates=self.coordinates, in_rows=own)
         equation = f"~ N(0, @sigma²·exp(−@phi·distance{' in km' * found.lonlat}))"
         return Structure((axis,), [SIGMA, phi], components, equation)

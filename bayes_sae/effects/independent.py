@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.ids import sorted_ids
-from bayes_sae.effects.base import SIGMA, Axis, Effect, Structure
+from bayes_sae.effects.axes import Exchangeable
+from bayes_sae.effects.base import SIGMA, Effect, Structure
 from bayes_sae.effects.component import Component
 from bayes_sae.errors import SpecificationError
 from bayes_sae.numerics.expression import total
@@ -42,7 +43,7 @@ class IID(Effect):
             )
 
     def structure(self, data: pd.DataFrame, area: str) -> Structure:
-        axis = Axis(self.on or area, sorted_ids(data[self.on or area]))
+        axis = Exchangeable(self.on or area, sorted_ids(data[self.on or area]), df=self.df)
         n = len(axis.ids)
         if self.df is None:
             return Structure(

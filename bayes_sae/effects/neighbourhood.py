@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_sae.effects.base import SIGMA, Axis, Effect, Structure
+from bayes_sae.effects.axes import GraphAxis
+from bayes_sae.effects.base import SIGMA, Effect, Structure
 from bayes_sae.effects.component import Component, intrinsic
 from bayes_sae.errors import DataError, LimitError
 from bayes_sae.numerics.elimination import Elimination
@@ -57,7 +58,7 @@ class GraphEffect(Effect):
                 f"No area of the graph given to {type(self).__name__} has a neighbour. Check the "
                 "graph with sae.neighbours.summary, or use sae.IID()."
             )
-        axis = Axis(self.on or area, self._adjacency.ids, "the neighbour graph")
+        axis = GraphAxis(self.on or area, self._adjacency.ids)
         return Structure((axis,), *self._describe(self._adjacency.weights), self.equation)
 
 

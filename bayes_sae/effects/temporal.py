@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_sae.data.columns import numbers
-from bayes_sae.effects.base import SIGMA, Axis, Effect, Structure
+from bayes_sae.effects.base import SIGMA, Effect, Structure
 from bayes_sae.effects.combined import product
-from bayes_sae.effects.component import Component, intrinsic
+from bayes_sae.effects.component import Component
 from bayes_sae.effects.independent import IID
 from bayes_sae.effects.neighbourhood import SIGNED_RHO
-from bayes_sae.errors import DataError, SpecificationError, listing
+from bayes_sae.effects.periods import Periods
+from bayes_sae.errors import DataError, SpecificationError
 from bayes_sae.numerics.symmetric import Symmetric
 from bayes_sae.priors import Values
 
@@ -32,40 +32,18 @@ class TimeEffect(Effect):
             )
 
     @abstractmethod
-    def _series(self, axis: Axis) -> Structure:
+    def _series(self, axis: Periods) -> Structure:
         """The effect for one series."""
 
     def columns(self, area: str) -> list[str]:
         return [column for column in (self.on, self.by) if column]
 
     def structure(self, data: pd.DataFrame, area: str) -> Structure:
-        series = self._series(Axis(str(self.on), _periods(data, str(self.on))))
+        series = self._series(Periods.of(data, str(self.on)))
         if self.by is None:
             return series
         copies = product(IID(on=self.by).structure(data, area), series)
         return replace(copies, equation=f"{series.equation}, for each {self.by}")
-
-
-def _periods(data: pd.DataFrame, column: str) -> pd.Index:
-    kind = data[column].dtype
-    if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
-        seen = periods = kind.categories
-    else:
-        advice = "Number the periods 1, 2, 3, ..., or make the column an ordered categorical."
-        try:
-            seen = np.unique(numbers(data, column, whole=True)).astype(np.int64)
-        except DataError as error:
-            raise DataError(f"{error} {advice}") from None
-        step = np.gcd.reduce(np.diff(seen)) or 1
-        if (seen[-1] - seen[0]) // step + 1 > 3 * len(seen):
-            raise DataError(
-                f"The periods in {column!r} ({listing(seen)}) skip most steps of {step}, so they "
-                f"look like codes, not a count of time. {advice}"
-            )
-        periods = pd.Index(np.arange(seen[0], seen[-1] + 1, step))
-    if len(seen) < 2:
-        raise DataError(f"An effect over time needs two periods or more, and {column!r} has one.")
-    return periods
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -88,7 +66,7 @@ class AR1(TimeEffect):
 
     kind = "ar1"
 
-    def _series(self, axis: Axis) -> Structure:
+    def _series(self, axis: Periods) -> Structure:
         n = len(axis.ids)
         ones = Symmetric.diagonal(np.ones(n))
         inner = Symmetric(n, np.arange(1, n - 1), np.arange(1, n - 1), np.ones(n - 2))
@@ -100,8 +78,11 @@ class AR1(TimeEffect):
             structure = Symmetric.sum([ones, inner.times(rho**2), links.times(-rho)])
             return [Component(structure.times(1.0 / left), (1 - n) * np.log(left), v["sigma"])]
 
+        def step(before: np.ndarray, last: np.ndarray, noise: np.ndarray, v: Values) -> np.ndarray:
+            return v["rho"] * last + v["sigma"] * np.sqrt(1 - v["rho"] ** 2) * noise
+
         equation = "~ AR(1) with SD @sigma and correlation @rho"
-        return Structure((axis,), [SIGMA, SIGNED_RHO], components, equation)
+        return Structure((replace(axis, step=step),), [SIGMA, SIGNED_RHO], components, equation)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -115,17 +96,87 @@ class RandomWalk(TimeEffect):
     by : str, optional
         A column, usually the area, each of whose levels gets a walk of its own. These do not sum
         to zero: each leaves zero one step before the first period (Datta, Lahiri and Maiti 2002).
+    order : {1, 2}
+        In a walk of order 2 it is the changes of slope that are N(0, σ²), so its path is smooth
+        and its forecasts keep their direction (Rue and Held 2005). The path's straight line is a
+        coefficient of the model, named after the column.
+    cyclic : bool
+        Joins the last period to the first, as December to January. If the data lack either, give
+        the whole cycle as the categories of an ordered categorical.
+
+    Examples
+    --------
+    >>> RandomWalk(on="month", order=2, cyclic=True)
+    RandomWalk(on='month', order=2, cyclic=True)
     """
 
     kind = "random_walk"
+    order: int = 1
+    cyclic: bool = False
 
-    def _series(self, axis: Axis) -> Structure:
-        n = len(axis.ids)
-        if self.by is None:
-            path = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n), format="csr")
-            walk = intrinsic(path, scaled=False)
-        else:
-            steps = sparse.eye_array(n) - sparse.eye_array(n, k=-1)
-            walk = Component(Symmetric.of(steps.T @ steps), 0.0)
-        equation = "~ random walk with steps N(0, @sigma²)"
-        return Structure((axis,), [SIGMA], lambda v: [replace(walk, scale=v["sigma"])], equation)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not pd.api.types.is_integer(self.order) or self.order not in (1, 2):
+            raise SpecificationError(f"The order of a RandomWalk is 1 or 2, not {self.order!r}.")
+        if not pd.api.types.is_bool(self.cyclic):
+            raise SpecificationError(
+                f"cyclic must be True or False, not {self.cyclic!r}. The cycle is made of the "
+                f"periods in {self.on!r}."
+            )
+
+    def _series(self, axis: Periods) -> Structure:
+        n, anchored = len(axis.ids), self.by is not None and not self.cyclic
+        if n < 3 and (self.order == 2 or self.cyclic):
+            raise DataError(f"{self!r} needs three periods or more, and {self.on!r} has two.")
+        walk = _anchored(n, self.order) if anchored else _floating(n, self.order, self.cyclic)
+
+        def step(before: np.ndarray, last: np.ndarray, noise: np.ndarray, v: Values) -> np.ndarray:
+            return last + (self.order - 1) * (last - before) + v["sigma"] * noise
+
+        def trends(rows: pd.DataFrame, what: str) -> dict[str, np.ndarray]:
+            has_line = self.order == 2 and not self.cyclic
+            return {axis.column: axis.times(rows, what)} if has_line else {}
+
+        steps = "steps" if self.order == 1 else "changes of slope"
+        cycle = f", in a cycle of {n} periods" * self.cyclic
+        return Structure(
+            (replace(axis, step=None if self.cyclic else step, backwards=not anchored),),
+            [SIGMA],
+            lambda v: [replace(walk, scale=v["sigma"])],
+            f"~ random walk with {steps} N(0, @sigma²){cycle}",
+            trends=trends,
+        )
+
+
+def _differences(n: int, order: int, cyclic: bool = False) -> sparse.csr_array:
+    """Differences of a series that is zero before its start, or else joined to its end."""
+    once = sparse.eye_array(n) - sparse.eye_array(n, k=-1) - cyclic * sparse.eye_array(n, k=n - 1)
+    found = sparse.csr_array(once if order == 1 else once @ once)
+    found.eliminate_zeros()
+    return found
+
+
+def _anchored(n: int, order: int) -> Component:
+    differences = _differences(n, order)
+    return Component(Symmetric.of(differences.T @ differences), 0.0)
+
+
+def _floating(n: int, order: int, cyclic: bool) -> Component:
+    """A walk without a start, less the level and any straight line that its steps leave free."""
+    differences = _differences(n, order, cyclic)[0 if cyclic else order :]
+    free = [np.ones(n)]
+    # The product of the non-zero eigenvalues has a closed form in each case.
+    if cyclic:
+        log_determinant = 2 * order * np.log(n)
+    elif order == 1:
+        log_determinant = np.log(n)
+    else:
+        log_determinant = np.log(n**2 * (n**2 - 1) / 12)
+        free.append(np.linspace(-1, 1, n))
+    least = (2 * np.sin(np.pi / (2 * n))) ** (2 * order)
+    return Component(
+        Symmetric.of(differences.T @ differences),
+        log_determinant,
+        constraints=sparse.csr_array(np.array(free)),
+        floor=Symmetric.diagonal(np.full(n, least)),
+    )

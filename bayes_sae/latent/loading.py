@@ -8,12 +8,12 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from bayes_sae.effects import Loading
 from bayes_sae.numerics.expression import (
     Value,
     concatenate,
     is_recorded,
     linear,
-    selection,
     weighted_gram,
 )
 from bayes_sae.numerics.symmetric import Symmetric
@@ -23,11 +23,14 @@ Spread: TypeAlias = sparse.csc_array | None
 
 @dataclass(frozen=True)
 class Block:
-    """An effect: the level of each row, and where each component starts in the latent vector."""
+    """A term: its loading, and where each of its components starts in the latent vector."""
 
-    index: np.ndarray
-    size: int
+    loading: Loading
     starts: list[int]
+
+    @property
+    def size(self) -> int:
+        return self.loading.size
 
     def total(self, x: Value) -> Value:
         first, *others = (x[..., start : start + self.size] for start in self.starts)
@@ -35,8 +38,8 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Loading:
-    """η = A·x, where x holds the effects' components and then the coefficients."""
+class JointLoading:
+    """η = A·x, where x holds the terms' components and then the coefficients."""
 
     blocks: list[Block]
     matrix: np.ndarray
@@ -52,48 +55,53 @@ class Loading:
     def times(self, x: Value) -> Value:
         """A·x."""
         fixed = linear(self.matrix, x[..., self.first_coefficient :])
-        return sum((block.total(x)[..., block.index] for block in self.blocks), fixed)
+        return sum((block.loading.times(block.total(x)) for block in self.blocks), fixed)
 
     def transposed_times(self, r: Value) -> Value:
         """A'·r."""
         parts = []
         for block in self.blocks:
-            parts += [linear(selection(block.index, block.size).T, r)] * len(block.starts)
+            parts += [block.loading.transposed_times(r)] * len(block.starts)
         return concatenate([*parts, linear(self.matrix.T, r)])
 
     @cached_property
     def sparse(self) -> sparse.csr_array:
-        parts = [selection(b.index, b.size) for b in self.blocks for _ in b.starts]
+        parts = [b.loading.sparse for b in self.blocks for _ in b.starts]
         return sparse.csr_array(sparse.hstack([*parts, sparse.csr_array(self.matrix)]))
 
     def gram(self, weights: Value, spread: Spread = None) -> Symmetric:
         """A'·diag(spread · weights)·A. The sums within each column of ``spread`` are taken once."""
         n, p = self.matrix.shape
-        first = self.first_coefficient
+        first, fixed = self.first_coefficient, Loading.dense(self.matrix)
 
-        def summed(targets: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, Value]:
-            """The distinct targets, and the weighted sum of the factors (n × k) of each."""
-            distinct, code = np.unique(targets, return_inverse=True)
-            k = factors.shape[1]
+        def products(a: Loading, b: Loading, half: bool) -> tuple[np.ndarray, np.ndarray, Value]:
+            """The entries of a'·W·b; if ``half``, one of each symmetric pair."""
+            both = a.crossed(b)
+            own = np.tri(a.index.shape[1], dtype=bool).ravel() if half else slice(None)
+            index, entries = both.index[:, own], both.entries[:, own]
+            # Rows that share their first entry share them all, so only those need sorting.
+            _, example, code = np.unique(index[:, 0], return_index=True, return_inverse=True)
+            k = index.shape[1]
             where = (code[:, None] * k + np.arange(k)).ravel(), np.repeat(np.arange(n), k)
-            adder = sparse.csr_array((factors.ravel(), where), shape=(len(distinct) * k, n))
-            return distinct, linear(adder if spread is None else adder @ spread, weights)
+            adder = sparse.csr_array((entries.ravel(), where), shape=(len(example) * k, n))
+            pairs = index[example].ravel()
+            values = linear(adder if spread is None else adder @ spread, weights)
+            return pairs // b.size, pairs % b.size, values
 
         rows, columns = np.tril_indices(p)
-        terms = [Symmetric(self.size, first + rows, first + columns, self._fixed(weights, spread))]
+        parts = [Symmetric(self.size, first + rows, first + columns, self._fixed(weights, spread))]
         for block in self.blocks:
-            levels, values = summed(block.index, self.matrix)
-            rows, columns = first + np.tile(np.arange(p), len(levels)), np.repeat(levels, p)
-            terms += [Symmetric(self.size, rows, s + columns, values) for s in block.starts]
+            i, j, values = products(block.loading, fixed, False)
+            parts += [Symmetric(self.size, first + j, s + i, values) for s in block.starts]
         for a, b in combinations_with_replacement(self.blocks, 2):
-            pairs, values = summed(a.index * b.size + b.index, np.ones((n, 1)))
-            terms += [
-                Symmetric(self.size, s + pairs // b.size, t + pairs % b.size, values)
-                for s in a.starts
-                for t in b.starts
-                if s <= t
-            ]
-        return Symmetric.sum(terms)
+            found: dict[bool, tuple[np.ndarray, np.ndarray, Value]] = {}
+            for s, t in ((s, t) for s in a.starts for t in b.starts if s <= t):
+                half = s == t and a.loading.weights is not None
+                if half not in found:
+                    found[half] = products(a.loading, b.loading, half)
+                i, j, values = found[half]
+                parts.append(Symmetric(self.size, s + i, t + j, values))
+        return Symmetric.sum(parts)
 
     def _fixed(self, weights: Value, spread: Spread) -> Value:
         if spread is None:

@@ -66,7 +66,7 @@ class LaplaceMarginal:
         x, (height,) = self.x, self._joint(theta, self.x)[0]
         for _ in range(100):
             move = self._step(theta, x)[0] - x
-            if np.abs(move).max() < 1e-4 * self.model.predictor.scale:
+            if np.abs(self.model.loading.times(move)).max() < 1e-4 * self.model.predictor.scale:
                 self.x = x + move
                 return self.x
             for _ in range(30):

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from bayes_sae.effects import Component
+from bayes_sae.effects.component import Component, border
 from bayes_sae.errors import SpecificationError
 from bayes_sae.latent.likelihood import Likelihood
-from bayes_sae.latent.loading import Block, Loading
+from bayes_sae.latent.loading import Block, JointLoading
 from bayes_sae.latent.predictor import CoefficientPriors, Predictor, assign_priors
 from bayes_sae.numerics.elimination import Elimination
 from bayes_sae.numerics.expression import Value, linear, total, variable
@@ -55,21 +55,22 @@ class LatentModel:
         self.rotation = linalg.solve_triangular(r, np.eye(len(r)))
         guess, precision = likelihood.rough()
         root = np.sqrt(1 / (1 / precision + predictor.scale**2))
-        rough = np.linalg.lstsq(q * root[:, None], guess * root)[0]
-        self.origin, self.offset = self.rotation @ rough, q @ rough
+        known = 0.0 if predictor.offset is None else predictor.offset[rows]
+        rough = np.linalg.lstsq(q * root[:, None], (guess - known) * root)[0]
+        self.origin, self.offset = self.rotation @ rough, known + q @ rough
 
         # Recording the components once shows their sizes and constraints, which never change.
         self.theta = variable(self.n_free)
         self.values, self.log_hyperprior = self._constrain(self.theta)
         self.components: list[tuple[int, Component]] = []
         blocks, end = [], 0
-        for term, index in zip(predictor.terms, predictor.indices, strict=True):
+        for term, loading in zip(predictor.terms, predictor.loadings, strict=True):
             parts = term.components(self.values)
             starts = [end + k * term.size for k in range(len(parts))]
             self.components += zip(starts, parts, strict=True)
-            blocks.append(Block(index[rows], term.size, starts))
+            blocks.append(Block(loading[rows], starts))
             end += len(parts) * term.size
-        self.loading = Loading(blocks, q)
+        self.loading = JointLoading(blocks, q)
         self.size = self.loading.size
 
     def _constrain(self, theta: Value) -> tuple[Values, Value]:
@@ -142,12 +143,10 @@ class LatentModel:
         means, precisions = self.coefficient_priors.normal
         contrasts = self.coefficient_priors.contrasts
         rotated, first = contrasts @ self.rotation, self.loading.first_coefficient
-        border = self.constraints.tocoo()
-        size = self.size + border.shape[0]
         terms = [
             *(part.precision().moved(at) for at, part in self.components),
             Symmetric.of((rotated.T * precisions) @ rotated).moved(first),
-            Symmetric(size, self.size + border.row, border.col, border.data.astype(float)),
+            border(self.constraints),
         ]
         slope = np.zeros(self.size)
         slope[first:] = rotated.T @ (precisions * (means - contrasts @ self.origin))
@@ -160,9 +159,9 @@ class LatentModel:
     def factor(self, information: Symmetric, plan: Elimination | None = None) -> Factor:
         """Factorise the precision of x given observations that carry this information."""
         matrix = Symmetric.sum([self._prior[0], information])
-        border = matrix.size - self.size
+        count = matrix.size - self.size
         return Factor.of(
-            matrix, plan or Elimination(matrix.size, matrix.rows, matrix.columns, border)
+            matrix, plan or Elimination(matrix.size, matrix.rows, matrix.columns, count)
         )
 
     def prior_texts(self) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The linear predictor η = X·β + effects, with the priors of everything in it."""
+"""The linear predictor η = X·β + offset + Σ Z·u, with the priors of everything in it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,11 +8,13 @@ from math import inf
 import numpy as np
 import pandas as pd
 
-from bayes_sae.effects import Term
+from bayes_sae.data.design import INTERCEPT
+from bayes_sae.effects import Loading, Term
 from bayes_sae.errors import SpecificationError, suggestion
+from bayes_sae.numerics.expression import Value, is_recorded, linear
 from bayes_sae.priors import Parameter, Prior
 
-INTERCEPT = "Intercept"
+Rows = np.ndarray | slice
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,10 @@ class Predictor:
     ----------
     matrix, names
         X and the names of its columns.
-    terms, indices
-        The effects, and for each the level of every row.
+    terms, loadings
+        The effects, and the matrix Z of each.
     centre, scale : float
-        The rough level and spread of η, which the default priors follow.
+        The rough level and spread of η less its offset, which the default priors follow.
     outcomes : tuple of Outcome
         Where responses in different units are stacked, what the priors follow for each.
     """
@@ -45,10 +47,11 @@ class Predictor:
     matrix: np.ndarray
     names: list[str]
     terms: list[Term]
-    indices: list[np.ndarray]
+    loadings: list[Loading]
     centre: float
     scale: float
     outcomes: tuple[Outcome, ...] = ()
+    offset: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -56,25 +59,31 @@ class Predictor:
         matrix: np.ndarray,
         names: Sequence[str],
         terms: Sequence[Term],
-        data: pd.DataFrame,
+        rows: pd.DataFrame,
         *,
-        centre: float,
-        scale: float,
+        centre: float = 0.0,
+        scale: float = 1.0,
+        outcomes: Sequence[Outcome] = (),
+        offset: np.ndarray | None = None,
     ) -> "Predictor":
-        indices = [term.index(data) for term in terms]
-        return cls(matrix, list(names), list(terms), indices, float(centre), float(scale))
+        loadings = [term.loading(rows) for term in terms]
+        levels = float(centre), float(scale), tuple(outcomes)
+        return cls(matrix, list(names), list(terms), loadings, *levels, offset)
 
     def at(
-        self,
-        coefficients: np.ndarray,
-        effects: Mapping[str, np.ndarray],
-        rows: np.ndarray | slice = slice(None),
-    ) -> np.ndarray:
-        """η of some rows, for draws that run along the leading axes."""
-        eta = coefficients @ self.matrix[rows].T
-        for term, index in zip(self.terms, self.indices, strict=True):
-            eta += effects[term.name][..., index[rows]]
+        self, coefficients: Value, effects: Mapping[str, Value], rows: Rows = slice(None)
+    ) -> Value:
+        """η of some rows, for recorded vectors or for draws that run along the first axis."""
+        eta = self.fixed(coefficients, rows)
+        for term, loading in zip(self.terms, self.loadings, strict=True):
+            eta += loading[rows].times(effects[term.name])
         return eta
+
+    def fixed(self, coefficients: Value, rows: Rows = slice(None)) -> Value:
+        """X·β + offset."""
+        matrix = self.matrix[rows]
+        eta = linear(matrix, coefficients) if is_recorded(coefficients) else coefficients @ matrix.T
+        return eta if self.offset is None else eta + self.offset[rows]
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from html import escape
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import pandas as pd
 
-from bayes_sae.errors import ConvergenceWarning, SpecificationError, choose, suggestion, warn
+from bayes_sae.errors import (
+    ConvergenceWarning,
+    SpecificationError,
+    choose,
+    listing,
+    suggestion,
+    warn,
+)
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.display import html_table
 from bayes_sae.models.diagnostics import Diagnostics
+
+if TYPE_CHECKING:
+    from bayes_sae.effects import Term
 
 
 class Model(ABC):
@@ -101,6 +111,8 @@ class Fit(ABC, Generic[M]):
     Subclasses are dataclasses whose fields are plain data, because ``save`` writes the fields.
     """
 
+    _no_effects: ClassVar[str] = "Use a GLMM, FayHerriot or NestedError model with method='nuts'."
+
     model: M
     method: str
     seed: int
@@ -124,6 +136,54 @@ class Fit(ABC, Generic[M]):
 
         The columns are the area id, ``fitted``, ``residual`` and ``standardised``.
         """
+
+    def predict(self, rows: pd.DataFrame) -> Estimates:
+        """Estimates for new rows: one for each, in the order given.
+
+        The rows may have new values of the covariates, new areas or later periods. An area
+        without data is drawn afresh or from its neighbours, and a series in time goes on, as each
+        effect has it. The keys are those of ``estimates()``; where they repeat, the key ``row``
+        numbers the rows from 0.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            With the area, the formula's covariates and the columns of the effects.
+        """
+        raise SpecificationError(f"{self._title()} cannot predict new rows. {self._no_effects}")
+
+    def effect(self, name: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The values of one effect, with intervals, on the scale of the linear predictor.
+
+        That is an intercept or slopes for each area, the curve of a smooth, or the path of a walk.
+        Varying coefficients include the model's own coefficient, and curves their straight line.
+
+        Parameters
+        ----------
+        name : str, optional
+            As in the printed model. It can be left out if the model has one effect.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            The effect's keys, then ``estimate``, ``se``, ``lower`` and ``upper``.
+        """
+        if not 0 < level < 1:
+            raise SpecificationError(f"level must lie between 0 and 1, not {level!r}.")
+        terms = {term.name: term for term in self.fitted_terms()}
+        if not terms:
+            raise SpecificationError(f"{self._title()} has no effects. {self._no_effects}")
+        if name is None and len(terms) > 1:
+            raise SpecificationError(f"Name the effect: one of {listing(terms)}.")
+        return self._effect_table(choose(terms, name or next(iter(terms)), "effect"), level)
+
+    def fitted_terms(self) -> "list[Term]":
+        """The terms whose values the fit has estimated."""
+        return []
+
+    def _effect_table(self, term: "Term", level: float) -> pd.DataFrame:
+        raise NotImplementedError
 
     def arviz_datasets(self, most_pointwise: float) -> dict[str, Any]:
         """The datasets that ArviZ reads, if the fit has draws."""

@@ -19,12 +19,15 @@ if TYPE_CHECKING:  # These need numba, which classical fits should not wait for.
     import xarray as xr
 
     from bayes_sae.bayes.posterior import Posterior
+    from bayes_sae.data.design import Design
+    from bayes_sae.effects import Term
     from bayes_sae.latent.model import LatentModel
 
 
 class BayesianModel(Model):
     """A model that gives its likelihood and predictor, and gets the Bayesian engines in return."""
 
+    design: "Design"
     # The columns of `observations` that tell responses in different units apart.
     outcome_keys: tuple[str, ...] = ()
 
@@ -47,12 +50,17 @@ class BayesianModel(Model):
         predictor = self.latent.predictor
         parts = [name if name == "Intercept" else f"β·{name}" for name in predictor.names]
         parts = parts if len(parts) <= 6 else [f"x'β ({len(parts)} terms)"]
-        parts += [f"{term.name}[{', '.join(term.on)}]" for term in predictor.terms]
+        parts += [*self.design.offset_names, *(term.symbol() for term in predictor.terms)]
         return [f"η = {' + '.join(parts)}", *(term.equation() for term in predictor.terms)]
+
+    @property
+    def predictor_rows(self) -> pd.DataFrame:
+        """The columns in use, for each row of the latent model's predictor."""
+        return self.data
 
     def observations(self) -> pd.DataFrame:
         """The row of ``data`` behind each observation of the likelihood."""
-        return self.data.iloc[self.latent.likelihood.rows]
+        return self.predictor_rows.iloc[self.latent.likelihood.rows]
 
     def _nuts(
         self,
@@ -109,6 +117,13 @@ class BayesianModel(Model):
         return build_graph(self.latent, self.observations().index.to_numpy())
 
 
+def summary(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The mean, SD and equal-tailed limits of each column."""
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    estimate, se = draws.mean(axis=0), draws.std(axis=0, ddof=1)
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+
+
 B = TypeVar("B", bound=BayesianModel)
 
 
@@ -124,10 +139,7 @@ class BayesianFit(Checking, Fit[B]):
             raise SpecificationError(f"level must lie between 0 and 1, not {level!r}.")
         named = self.posterior.reported(self.model.latent)
         draws = np.column_stack(list(named.values()))
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
-        table = pd.DataFrame(columns, pd.Index(named, name="parameter"))
-        table["lower"], table["upper"] = lower, upper
+        table = pd.DataFrame(summary(draws, level), pd.Index(named, name="parameter"))
         if self.method == "nuts":
             table[["r_hat", "ess_bulk", "ess_tail"]] = convergence(self.posterior.by_chain(draws)).T
         return table
@@ -135,6 +147,17 @@ class BayesianFit(Checking, Fit[B]):
     def posterior_predictive(self, *, seed: int | None = None) -> "xr.DataArray":
         """New values of the observations, one set for each draw, labelled by the data's index."""
         return self.model.replicate(self.posterior, self.seed if seed is None else seed)
+
+    def fitted_terms(self) -> "list[Term]":
+        return self.model.latent.predictor.terms
+
+    def _effect_table(self, term: "Term", level: float) -> pd.DataFrame:
+        from bayes_sae.effects.view import View
+
+        view = View.of(term, self.model.latent.predictor.matrix, self.model.predictor_rows)
+        draws = self.posterior.effects[term.name] @ view.on_values.T
+        draws += self.posterior.coefficients @ view.on_coefficients.T
+        return view.keys.assign(**summary(draws, level))
 
     def _area_residuals(self) -> pd.DataFrame:
         """Each area's total effect, beside the fixed part of η, both as means over its rows."""
@@ -145,10 +168,10 @@ class BayesianFit(Checking, Fit[B]):
         outcomes = list(self.model.outcome_keys)
         table, area = domains(self.model.observations(), [self.model.area, *outcomes])
         counts = np.bincount(area)
-        fixed = latent.predictor.matrix[rows] @ posterior.coefficients.mean(axis=0)
-        effect = np.zeros(len(rows))
-        for term, index in zip(latent.predictor.terms, latent.predictor.indices, strict=True):
-            effect += posterior.effects[term.name].mean(axis=0)[index[rows]]
+        coefficients = posterior.coefficients.mean(axis=0)
+        effects = {name: draws.mean(axis=0) for name, draws in posterior.effects.items()}
+        fixed = latent.predictor.fixed(coefficients, rows)
+        effect = latent.predictor.at(coefficients, effects, rows) - fixed
         residual = np.bincount(area, effect) / counts
         outcome = domains(table, outcomes)[1]
         spread = np.sqrt(np.bincount(outcome, residual**2) / np.bincount(outcome))[outcome]

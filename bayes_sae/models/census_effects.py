@@ -35,6 +35,8 @@ def census_effects(
     """
     found = []
     for term in terms:
+        if term.width > 1 or len(term.on) < len(term.axes):
+            raise SpecificationError(f"{term.effect!r} cannot be carried over a census.")
         df = term.effect.df if isinstance(term.effect, IID) else None
         fresh = df is not None or _independent_normal(term.effect)
         effect = RandomEffect(

@@ -154,7 +154,7 @@ def _observed(fit: Fit[Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
         rows, values = model.observations(), model.latent.likelihood.observed
         weights = model.latent.weighted(1.0)
     else:
-        response = Design(model.formula, model.data, area=model.area).response
+        response = Design(model.formula, model.data, area=model.area, offsets=True).response
         rows, values = model.data[~np.isnan(response)], response[~np.isnan(response)]
     # Single precision forgives a value that went through a text file.
     values = np.nan_to_num(np.asarray(values, dtype=np.float32), nan=-np.inf)

@@ -29,7 +29,8 @@ class Parameter:
         A standard deviation, which takes ``on=`` and PC priors.
     start, unit : float or ndarray
         A plausible value, and for an unbounded parameter its rough spread. Sampling is in these
-        terms, so that the units of the data do not matter.
+        terms, so that the units of the data do not matter. For a scale, ``unit`` multiplies the
+        spread that its defaults follow.
     auxiliary : bool
         Sampled, but neither reported nor open to users' priors.
     penalised : callable, optional
@@ -51,6 +52,7 @@ class Parameter:
         """Fill in the default prior and start of a scale, from the spread of the data."""
         if not self.is_scale:
             return self
+        scale = scale * float(self.unit)
         return replace(
             self,
             prior=self.prior or Prior("HalfStudentT", nu=3, sigma=scale),

@@ -46,8 +46,8 @@ def dense_covariance(model, draws, s, coefficients=True):
         means, precisions = model.coefficient_priors.normal
         x = x @ np.linalg.inv(model.coefficient_priors.contrasts)
         mean, covariance = x @ means, (x / precisions) @ x.T
-    for term, index in zip(predictor.terms, predictor.indices, strict=True):
-        covariance = covariance + term.covariance(values)[np.ix_(index[rows], index[rows])]
+    for term, loading in zip(predictor.terms, predictor.loadings, strict=True):
+        covariance = covariance + loading[rows].covariance(term.covariance(values))
     return mean, covariance
 
 

@@ -180,7 +180,7 @@ def test_outcome_correlations_have_the_uniform_lkj_prior():
 def test_a_period_without_rows_keeps_its_place():
     data = pd.DataFrame({"area": 1, "year": [2000, 2002, 2006]})
     (term,) = bind_effects(sae.AR1(on="year"), data, "area")
-    assert term.index(data).tolist() == [0, 1, 3]
+    assert term.loading(data).groups.tolist() == [0, 1, 3]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_sae.effects import IID, Term
+from bayes_sae.effects import IID, Loading, Term
 from bayes_sae.errors import SpecificationError, choose, listing, plural
 from bayes_sae.estimates import Estimates, check_size
 from bayes_sae.frequentist.fay_herriot import correlated
@@ -103,12 +103,12 @@ def _error(transform: DirectTransform, solution: AreaSolution, truth: np.ndarray
 
 
 def _covariance(
-    terms: list[Term], indices: list[np.ndarray], values: Mapping[str, float]
+    terms: list[Term], loadings: list[Loading], values: Mapping[str, float]
 ) -> np.ndarray:
     """The covariance of the summed effects of all rows."""
     arrays = {name: np.array([value]) for name, value in values.items()}
-    pairs = zip(terms, indices, strict=True)
-    return np.sum([term.covariance(arrays)[np.ix_(at, at)] for term, at in pairs], axis=0)
+    pairs = zip(terms, loadings, strict=True)
+    return np.sum([z.covariance(term.covariance(arrays)) for term, z in pairs], axis=0)
 
 
 @dataclass(frozen=True)
@@ -126,6 +126,8 @@ def _solver(model: "FayHerriot", method: str) -> _Solver:
     parameters = [p for term in terms for p in term.parameters]
     if heavy := [f.effect for f in terms if any(p.size > 1 for p in f.parameters)]:
         raise SpecificationError(f"method={method!r} needs normal effects, not {listing(heavy)}.")
+    if seen.design.offset_names or any(p.auxiliary for p in parameters):
+        raise SpecificationError(f"method={method!r} takes no offset or correlated slopes.")
     shared: dict[str, Any] = {"matrix": seen.design.matrix, "method": method}
     rows = len(seen.response)
     one_each = len(terms) == 1 and isinstance(terms[0].effect, IID) and terms[0].size == rows
@@ -144,7 +146,7 @@ def _solver(model: "FayHerriot", method: str) -> _Solver:
     correlated.require_small(max(rows, *(term.size for term in terms)))
     matrix = seen.sampling_covariance
     matrix = np.diag(np.nan_to_num(seen.sampling_variance)) if matrix is None else matrix
-    covariance = partial(_covariance, terms, [term.index(model.data) for term in terms])
+    covariance = partial(_covariance, terms, [term.loading(model.data) for term in terms])
     fit = partial(
         correlated.fit_correlated,
         sampling_covariance=matrix,

@@ -5,9 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from bayes_sae.estimates import Estimates, check_size
 from bayes_sae.models.bayesian import BayesianFit
+from bayes_sae.models.fay_herriot.responses import stacked_rows
+from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
 
 if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.likelihood import DirectLikelihood
@@ -47,6 +50,24 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
             method=f"Fay–Herriot, {self.method}",
             extra=extra,
         )
+
+    def predict(self, rows: pd.DataFrame, *, seed: int | None = None) -> Estimates:
+        """The true values of new rows, on the scale of the direct estimates; see `Fit.predict`."""
+        model, likelihood, names = self.model, self.likelihood, list(self.model.outcomes)
+        keys = row_keys(rows, [model.area, *model.by])
+        matrices = (seen.design.build(rows, what=NEW_ROWS) for seen in model.outcomes.values())
+        offset = model.design.offset(rows, what=NEW_ROWS)
+        eta = linear_draws(
+            self.posterior,
+            self.fitted_terms(),
+            stacked_rows(rows, names) if model.outcome_keys else rows,
+            linalg.block_diag(*matrices),
+            None if offset is None else np.tile(offset, len(names)),
+            generator(self.seed, seed),
+        )
+        truth = np.hsplit(likelihood.transform.inverse(likelihood.mean(eta)), len(names))
+        draws = dict(zip(names, truth, strict=True))
+        return Estimates.from_draws(keys, draws, method=f"Fay–Herriot, {self.method}")
 
     def _observation_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         likelihood, posterior = self.likelihood, self.posterior

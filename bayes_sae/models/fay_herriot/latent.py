@@ -19,6 +19,10 @@ def build_latent(model: "FayHerriot") -> LatentModel:
     """Each response has its own coefficients, and default priors on its own scale."""
     likelihood, design, size = _likelihood(model), model.seen.design, len(model.data)
     guess, precision = likelihood.rough()
+    offset = design.fitted_offset
+    if offset is not None:
+        offset = np.tile(offset, len(model.outcomes))
+        guess = guess - offset[likelihood.rows]
     outcomes, width = {}, len(design.names)
     for k, name in enumerate(model.outcomes):
         own = likelihood.rows // size == k
@@ -33,9 +37,15 @@ def build_latent(model: "FayHerriot") -> LatentModel:
         names = [f"{column}[{name}]" for name in outcomes for column in names]
         scales = {name: outcome.scale for name, outcome in outcomes.items()}
         terms = correlated_terms(model.effects, model.rows, model.area, scales)
-    indices = [term.index(model.rows) for term in terms]
-    predictor = Predictor(
-        matrix, names, terms, indices, first.centre, first.scale, (first, *others)
+    predictor = Predictor.of(
+        matrix,
+        names,
+        terms,
+        model.rows,
+        centre=first.centre,
+        scale=first.scale,
+        outcomes=(first, *others),
+        offset=offset,
     )
     return LatentModel(predictor, likelihood, model.priors)
 

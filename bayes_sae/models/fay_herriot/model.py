@@ -1,15 +1,16 @@
 """The specification of a Fay–Herriot model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_sae.data.columns import canonical_rows, require_columns
+from bayes_sae.data.columns import require_columns
 from bayes_sae.data.formula import parse_formula
-from bayes_sae.effects import IID, Effect, as_effects, bind_effects
-from bayes_sae.errors import SpecificationError, choose, listing
+from bayes_sae.effects import IID, Effect, as_effects, bind_effects, with_trends
+from bayes_sae.errors import DataError, SpecificationError, choose, listing
 from bayes_sae.estimates import Estimates
 from bayes_sae.frequentist.fay_herriot.independent import METHODS
 from bayes_sae.models.base import Fit
@@ -21,6 +22,7 @@ from bayes_sae.models.fay_herriot.observations import Columns, check_sources, ob
 from bayes_sae.models.fay_herriot.transforms import IDENTITY, LINKS, TRANSFORMS
 from bayes_sae.models.fay_herriot.variances import KINDS
 from bayes_sae.models.log_variance import is_formula
+from bayes_sae.models.rows import sorted_rows
 from bayes_sae.priors import Prior
 
 if TYPE_CHECKING:
@@ -157,7 +159,8 @@ class FayHerriot(BayesianModel):
         if covariates is not None:
             data = tables.join_covariates(data, covariates, keys, read)
         self.formula, self.area, self.by = formula, area, keys[1:]
-        self.data = self.rows = canonical_rows(data, keys, read)
+        self.data, self.whole_data = sorted_rows(data, keys, read)
+        self.rows, self.terms = self.data, bind_effects(self.effects, self.data, area)
         self.transform, self.link, self.sampling_variance = transform, link, sampling_variance
         self.indicator, self.priors = None if several else indicator or "mean", dict(priors or {})
         self.outcomes = {
@@ -172,9 +175,14 @@ class FayHerriot(BayesianModel):
             )
             for name, own in zip(names, columns, strict=True)
         }
+        for name, seen in self.outcomes.items():
+            design = with_trends(seen.design, self.terms, self.data)
+            self.outcomes[name] = replace(seen, design=design)
+        if len({tuple(seen.design.names) for seen in self.outcomes.values()}) > 1:
+            raise DataError("Only some responses need a smooth's column: put it in the formula.")
         self.seen, *_ = each = list(self.outcomes.values())
         self.joint_covariance = responses.joint_covariance(each, self.data, paired, area)
-        self.terms = bind_effects(self.effects, self.data, area)
+        self.design = self.seen.design
         if several:
             self.rows = responses.stacked_rows(self.data, names)
             self.outcome_keys = (responses.RESPONSE,)
@@ -192,9 +200,11 @@ class FayHerriot(BayesianModel):
         return [feature for feature, present in found.items() if present]
 
     def arguments(self) -> dict[str, Any]:
-        names = ["formula", "data", "area", "by", "effects", "priors", "indicator"]
+        names = ["formula", "area", "by", "effects", "priors", "indicator"]
         names += ["sampling_variance", "transform", "link"]
-        return {name: getattr(self, name) for name in names} | self._given
+        return (
+            {name: getattr(self, name) for name in names} | self._given | {"data": self.whole_data}
+        )
 
     def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         classical = {method: partial(fit_classical, self, method) for method in METHODS}
@@ -205,8 +215,9 @@ class FayHerriot(BayesianModel):
 
         return build_latent(self)
 
-    def observations(self) -> pd.DataFrame:
-        return self.rows.iloc[self.latent.likelihood.rows]
+    @property
+    def predictor_rows(self) -> pd.DataFrame:
+        return self.rows
 
     def _bayesian_fit(self, **fields: Any) -> FayHerriotFit:
         return FayHerriotFit(**fields)
@@ -221,7 +232,7 @@ class FayHerriot(BayesianModel):
             lines = [f"{response} ~ N(θ, D)", f"df·(estimated variance)/D ~ χ²(df), {law}"]
         terms = self.latent.predictor.terms if len(names) > 1 else self.terms
         parts = [name if name == "Intercept" else f"β·{name}" for name in self.seen.design.names]
-        parts += [f"{term.name}[{', '.join(term.on)}]" for term in terms]
+        parts += [*self.design.offset_names, *(term.symbol() for term in terms)]
         return [
             *lines,
             f"{f'{self.link}(θ)' if self.link else 'θ'} = {' + '.join(parts)}",

@@ -83,7 +83,7 @@ def observe(
 ) -> Observations:
     """Check the table, and move estimates and variances to the scale of the model."""
     area = keys[0]
-    design = Design(formula, table, area=area)
+    design = Design(formula, table, area=area, offsets=True)
     direct = design.response
     sampled = ~np.isnan(direct)
     rows = table[sampled]

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.columns import domains, refuse_rows
-from bayes_sae.effects import Effect, Interaction, Multivariate
-from bayes_sae.effects.temporal import TimeEffect
 from bayes_sae.errors import SpecificationError, choose
 
 if TYPE_CHECKING:
@@ -21,18 +19,11 @@ Names = str | Sequence[str] | None
 def default_keys(model: "GLMM") -> list[str]:
     """The area, with any period or outcome, and whatever an effect crosses with the area."""
     keys = [model.area]
-    for effect in model.effects:
-        columns = effect.columns(model.area)
-        keys += columns if model.area in columns else _periods_and_outcomes(effect)
+    for term in model.terms:
+        crossed = model.area in term.on
+        axes = (axis for axis in term.axes if axis.has_levels and (crossed or axis.is_key))
+        keys += [column for axis in axes for column in axis.columns]
     return list(dict.fromkeys(keys))
-
-
-def _periods_and_outcomes(effect: Effect) -> list[str]:
-    if isinstance(effect, Interaction):
-        return _periods_and_outcomes(effect.first) + _periods_and_outcomes(effect.second)
-    if isinstance(effect, Multivariate):
-        return [*_periods_and_outcomes(effect.effect), effect.across]
-    return [str(effect.on)] if isinstance(effect, TimeEffect) else []
 
 
 def indicator_names(model: "GLMM", indicators: Names) -> list[str]:
@@ -68,7 +59,7 @@ class Domains:
         if isinstance(by, Mapping):
             raise SpecificationError("Several levels at once need census=. Ask for one at a time.")
         names, sizes = indicator_names(model, indicators), model.sizes
-        keys, index = domains(model.rows, default_keys(model) if by is None else by)
+        keys, index = domains(model.table, default_keys(model) if by is None else by)
         keys = keys if len(keys.columns) else pd.DataFrame({"domain": ["all"]})
         rows_in, size_in = np.bincount(index), np.bincount(index, sizes)
         # One row's rate does not depend on its exposure, where the mean is proportional to that.

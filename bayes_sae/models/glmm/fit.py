@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.data.columns import numbers, require_columns
 from bayes_sae.errors import SpecificationError, listing
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.models.bayesian import BayesianFit
-from bayes_sae.models.glmm.domains import Domains, Names
+from bayes_sae.models.glmm.domains import Domains, Names, default_keys, indicator_names
+from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
 from bayes_sae.numerics.expression import linear, selection
 
 if TYPE_CHECKING:
+    from bayes_sae.bayes.posterior import Posterior
     from bayes_sae.models.glmm.census import ModelDraws
     from bayes_sae.models.glmm.model import GLMM
 
@@ -36,6 +39,44 @@ class CountEstimates(ABC):
     @abstractmethod
     def _model_draws(self, draws: int | None, seed: int) -> "ModelDraws":
         """What a census is predicted from."""
+
+    @abstractmethod
+    def _posterior_draws(self, rng: np.random.Generator) -> "Posterior":
+        """What new rows are predicted from."""
+
+    def predict(
+        self,
+        rows: pd.DataFrame,
+        *,
+        indicators: Names = None,
+        predictive: bool = False,
+        seed: int | None = None,
+    ) -> Estimates:
+        """Rates or counts of new rows: one for each, in the order given.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            New covariates, areas or periods. A rate needs no exposure or trials; a count does.
+        indicators, predictive, seed
+            As for `estimates`. With ``predictive``, intervals are for the count that will be
+            observed, and not for its expected value.
+        """
+        model, family, rng = self.model, self.model.response_family, generator(self.seed, seed)
+        keys, names = row_keys(rows, default_keys(model)), indicator_names(model, indicators)
+        sizes, column = np.ones(len(rows)), model.size_column
+        if column and (predictive or names != ["rate"] or not family.proportional):
+            require_columns(rows, column, what=NEW_ROWS)
+            rules = {"minimum": 0, "positive": "rate" in names, "whole": family.bounded}
+            sizes = numbers(rows, column, area=model.area, **rules)  # type: ignore[arg-type]
+        design, posterior = model.design, self._posterior_draws(rng)
+        fixed = design.build(rows, what=NEW_ROWS), design.offset(rows, what=NEW_ROWS)
+        eta, values = linear_draws(posterior, model.terms, rows, *fixed, rng), posterior.values
+        counts = (
+            family.draw(rng, eta, sizes, values) if predictive else family.mean(eta, sizes, values)
+        )
+        draws = {name: counts / sizes if name == "rate" else counts for name in names}
+        return Estimates.from_draws(keys, draws, method=self.method)
 
     def estimates(
         self,
@@ -64,7 +105,7 @@ class CountEstimates(ABC):
             by their exposure or trials, and ``"mean"`` by their number. The default is the rate
             if there is one, the mean for the Bernoulli family, and else the count.
         by : str, list or dict, optional
-            Columns of the census, or else ones that the model uses; ``[]`` is everything. The
+            Columns of the census, or else of the model's table; ``[]`` is everything. The
             default is the area, with any period or outcome. With a census, a dict of such levels
             gives a dict of estimates.
         census : DataFrame or path, optional
@@ -131,6 +172,9 @@ class GLMMFit(CountEstimates, BayesianFit["GLMM"]):
             expected[:, touched] += linear(selection(within, len(touched)).T, mean)
         draws = {name: expected * factor for name, factor in domains.factors.items()}
         return Estimates.from_draws(domains.keys, draws, n=domains.n, method=self.method)
+
+    def _posterior_draws(self, rng: np.random.Generator) -> "Posterior":
+        return self.posterior
 
     def _model_draws(self, draws: int | None, seed: int) -> "ModelDraws":
         from bayes_sae.models.census_effects import census_effects, spaced_draws

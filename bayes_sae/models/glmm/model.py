@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.columns import canonical_rows
 from bayes_sae.data.design import formula_columns
 from bayes_sae.data.ids import id_keys, loosely, match_ids, sorted_ids
-from bayes_sae.effects import IID, Effect, as_effects, bind_effects, graph_areas
+from bayes_sae.effects import IID, Effect, as_effects, bind_effects, graph_areas, with_trends
 from bayes_sae.errors import choose, listing, plural, warn
 from bayes_sae.families import FAMILIES
 from bayes_sae.latent.model import LatentModel
@@ -20,9 +19,10 @@ from bayes_sae.models.bayesian import BayesianModel
 from bayes_sae.models.glmm.censoring import checked_limits
 from bayes_sae.models.glmm.fit import GLMMFit
 from bayes_sae.models.glmm.laplace import fit_laplace
-from bayes_sae.models.glmm.observations import read_counts, size_column
+from bayes_sae.models.glmm.observations import read_counts, size_column, split_exposure
 from bayes_sae.models.glmm.quadrature import fit_ml
 from bayes_sae.models.glmm.rates import fit_empirical_bayes, fit_raw
+from bayes_sae.models.rows import sorted_rows
 from bayes_sae.priors import Prior
 
 
@@ -38,6 +38,7 @@ class GLMM(BayesianModel):
     ----------
     formula : str
         Such as ``"deaths ~ deprivation"``. A row with a missing count is predicted.
+        ``offset(x)`` adds x to η, and ``offset(log(E))`` is the same as ``exposure="E"``.
     data : DataFrame
         One row or many for each area.
     area : str
@@ -88,13 +89,14 @@ class GLMM(BayesianModel):
         self.exposure, self.trials, self.censored = exposure, trials, checked_limits(censored)
         self.effects, self.priors = as_effects(effects), priors and dict(priors)
         self.response_family = choose(FAMILIES, family, "family")
-        self.size_column = size = size_column(
-            self.response_family, exposure=exposure, trials=trials
-        )
+        size = size_column(self.response_family, exposure=exposure, trials=trials)
+        if size is None and self.response_family.proportional and not self.response_family.bounded:
+            formula, size = split_exposure(formula)
+        self.size_column = size
         effect_columns = [column for effect in self.effects for column in effect.columns(area)]
         named = [name for name in (size, *(self.censored or ())) if isinstance(name, str)]
         used = [*formula_columns(formula, data), *named, *effect_columns]
-        self.data = canonical_rows(data, area, used)
+        self.data, self.whole_data = sorted_rows(data, [area], used)
         counts = read_counts(formula, self.data, area, self.response_family, size, self.censored)
         self.design, self.likelihood = counts.design, counts.likelihood
         (self.response,) = self.design.response_names
@@ -104,9 +106,28 @@ class GLMM(BayesianModel):
         absent = self._absent_areas(predictable=not needs_more)
         self.rows = pd.concat([self.data, absent], ignore_index=True) if len(absent) else self.data
         self.sizes = np.append(counts.sizes, np.full(len(absent), np.nan if size else 1.0))
+        self.terms = bind_effects(self.effects, self.rows, area)
+        self.design = with_trends(self.design, self.terms, self.data)
         intercepts = np.ones((len(absent), len(self.design.names)))
         self.matrix = np.vstack([self.design.matrix, intercepts])
         self.latent  # noqa: B018  (building it checks the effects and the priors)
+
+    @property
+    def predictor_rows(self) -> pd.DataFrame:
+        return self.rows
+
+    def observations(self) -> pd.DataFrame:
+        return self.data.iloc[self.likelihood.rows]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Every column of the user's table, for each of ``rows``."""
+        absent = self.rows.iloc[len(self.data) :][[self.area]]
+        return (
+            pd.concat([self.whole_data, absent], ignore_index=True)
+            if len(absent)
+            else self.whole_data
+        )
 
     def _absent_areas(self, predictable: bool) -> pd.DataFrame:
         """Rows for the areas that the effects know and the data lack, if ids are enough."""
@@ -133,13 +154,11 @@ class GLMM(BayesianModel):
     def _build_latent(self) -> LatentModel:
         likelihood = self.likelihood
         pooled = (np.array([array.sum()]) for array in (likelihood.observed, likelihood.sizes))
+        centre, offset = self.response_family.rough(*pooled)[0][0], self.design.fitted_offset
+        if offset is not None:
+            centre -= offset[likelihood.rows].mean()
         predictor = Predictor.of(
-            self.matrix,
-            self.design.names,
-            bind_effects(self.effects, self.rows, self.area),
-            self.rows,
-            centre=self.response_family.rough(*pooled)[0][0],
-            scale=1.0,
+            self.matrix, self.design.names, self.terms, self.rows, centre=centre, offset=offset
         )
         return LatentModel(predictor, likelihood, self.priors)
 
@@ -147,8 +166,9 @@ class GLMM(BayesianModel):
         return GLMMFit(**fields)
 
     def arguments(self) -> dict[str, Any]:
-        names = ["formula", "data", "area", "family", "exposure", "trials", "censored"]
-        return {name: getattr(self, name) for name in [*names, "effects", "priors"]}
+        names = ["formula", "area", "family", "exposure", "trials", "censored"]
+        given = {name: getattr(self, name) for name in [*names, "effects", "priors"]}
+        return given | {"data": self.whole_data}
 
     def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         return {

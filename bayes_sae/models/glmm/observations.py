@@ -46,6 +46,16 @@ def size_column(family: Family, **given: str | None) -> str | None:
     return given[family.size_argument]
 
 
+def split_exposure(formula: str) -> tuple[str, str | None]:
+    """The formula less an offset(log(column)), and that column: it is an exposure."""
+    parsed = parse_formula(formula)
+    for label in parsed.offsets:
+        node = parsed.factors[label]
+        if node.kind == "function" and node.value == "log" and node.arguments[0].kind == "column":
+            return f"{formula} - {label}", node.arguments[0].value
+    return formula, None
+
+
 def read_counts(
     formula: str,
     data: pd.DataFrame,
@@ -105,9 +115,9 @@ def _design(
     if (column := responses[0].strip("`")) in data.columns:
         ranges = read_ranges(data, column, area, censored)
         middle = (ranges.lowest + ranges.highest) / 2
-        return Design(formula, data.assign(**{column: middle}), area=area), ranges
+        return Design(formula, data.assign(**{column: middle}), area=area, offsets=True), ranges
     if censored is not None:
         raise SpecificationError(f"censored= needs a plain column of counts, not {responses[0]!r}.")
-    design = Design(formula, data, area=area)
+    design = Design(formula, data, area=area, offsets=True)
     table = data[[area]].assign(**{responses[0]: design.response})
     return design, read_ranges(table, responses[0], area, None)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from bayes_sae.bayes.posterior import Posterior
 from bayes_sae.data.columns import domains as distinct_rows
 from bayes_sae.effects import IID, Term
 from bayes_sae.errors import SpecificationError, choose, listing, plural
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from bayes_sae.models.glmm.census import ModelDraws
     from bayes_sae.models.glmm.model import GLMM
 
-_REPLICATES = 1_000
+_REPLICATES, _PREDICTED = 1_000, 4_000
 # In the optimiser's units, a family's parameter below this is at its limit.
 _BOUNDARY = 1e-2
 _STEP = 1e-4
@@ -54,10 +55,11 @@ def fit_ml(model: "GLMM", seed: int, *, nodes: int = 25) -> "QuadratureGLMMFit":
         )
     likelihood, predictor, unit = model.likelihood, model.latent.predictor, _unit(model)
     own, (term,) = model.response_family.parameters, predictor.terms
+    offset = 0.0 if predictor.offset is None else predictor.offset[likelihood.rows]
     solution = fit_quadrature(
-        lambda eta, extra: likelihood.log_density(eta, _values(model, extra, unit)),
+        lambda eta, extra: likelihood.log_density(eta + offset, _values(model, extra, unit)),
         predictor.matrix[likelihood.rows],
-        predictor.indices[0][likelihood.rows],
+        predictor.loadings[0].groups[likelihood.rows],
         areas=term.size,
         extra=[
             np.arcsinh((0.3 if p.start is None or p.upper == 1 else p.start) / unit) for p in own
@@ -96,7 +98,7 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
 
     @property
     def _levels(self) -> np.ndarray:
-        return self.model.latent.predictor.indices[0]
+        return self.model.latent.predictor.loadings[0].groups
 
     def _family_values(self, change: np.ndarray | float = 0.0) -> dict[str, np.ndarray]:
         return _values(self.model, self.solution.extra + change, _unit(self.model))
@@ -137,7 +139,9 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
 
     def _eta(self) -> np.ndarray:
         """(nodes, rows)."""
-        return self.model.matrix @ self.solution.coefficients + self.solution.nodes[self._levels].T
+        nodes = self.solution.nodes.T
+        coefficients = np.tile(self.solution.coefficients, (len(nodes), 1))
+        return self.model.latent.predictor.at(coefficients, {self._term.name: nodes})
 
     def _parameter_errors(self, rng: np.random.Generator, draws: int) -> np.ndarray:
         covariance = self.solution.covariance
@@ -219,6 +223,27 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         values = {k: v[:, 0] for k, v in self._family_values(errors[:, size:-1]).items()}
         return ModelDraws(found.coefficients + errors[:, :size], (effect,), values)
 
+    def _posterior_draws(self, rng: np.random.Generator) -> Posterior:
+        """From normal approximations, of the parameters and of the effects given them."""
+        found, size, name = self.solution, len(self.solution.coefficients), self._term.name
+        if not found.converged:
+            raise SpecificationError("This fit did not converge, so it cannot predict new rows.")
+        errors = self._parameter_errors(rng, _PREDICTED)
+        mean, spread = self._effects()
+        effect = rng.normal(mean + errors @ found.effect_gradient.T, spread)
+        values = self._family_values(errors[:, size:-1])
+        values[f"{name}_sigma"] = np.full((_PREDICTED, 1), found.sigma)
+        return Posterior(1, found.coefficients + errors[:, :size], values, {name: effect})
+
+    def fitted_terms(self) -> list[Term]:
+        return self.model.terms
+
+    def _effect_table(self, term: Term, level: float) -> pd.DataFrame:
+        (mean, spread), slopes = self._effects(), self.solution.effect_gradient
+        se = np.sqrt(spread**2 + np.sum(slopes @ self.solution.covariance * slopes, axis=1))
+        reach = special.ndtri((1 + level) / 2) * se
+        return term.levels.assign(estimate=mean, se=se, lower=mean - reach, upper=mean + reach)
+
     def residuals(self, level: str = "observation") -> pd.DataFrame:
         """Pearson residuals of the counts, or with ``level="area"`` the predicted effects."""
         tables = {"observation": self._count_residuals, "area": self._effect_residuals}
@@ -237,7 +262,8 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
     def _effect_residuals(self) -> pd.DataFrame:
         model, rows = self.model, self.model.likelihood.rows
         table, area = distinct_rows(model.observations(), model.area)
-        parts = model.matrix @ self.solution.coefficients, self._effects()[0][self._levels]
+        fixed = model.latent.predictor.fixed(self.solution.coefficients)
+        parts = fixed, self._effects()[0][self._levels]
         fixed, effect = (np.bincount(area, part[rows]) / np.bincount(area) for part in parts)
         spread = np.sqrt(np.mean(effect**2)) or 1.0
         return table.assign(fitted=fixed, residual=effect, standardised=effect / spread)

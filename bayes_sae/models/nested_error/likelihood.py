@@ -130,8 +130,8 @@ def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     if np.ptp(y) == 0:
         raise DataError(f"The response is {y[0]:g} in every row, so there is nothing to fit.")
     factors = np.ones(len(y)) if model.unit_scales is None else model.unit_scales
-    indices = [term.index(model.data) for term in model.terms]
-    codes = [np.unique(index[rows], return_inverse=True)[1] for index in indices]
+    loadings = [term.loading(model.data) for term in model.terms]
+    codes = [np.unique(each.groups[rows], return_inverse=True)[1] for each in loadings]
     repeated = [code for code in codes if code.max() < 0.8 * len(y)]
     within = _Within(model.matrix, max([0 * rows, *repeated], key=np.max), factors)
 
@@ -156,7 +156,7 @@ def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     student = model.errors == "student_t"
     likelihood = UnitLikelihood(rows, y, scale, variance, factors, student, pilot.sigma)
     design = model.design
-    predictor = Predictor(design.matrix, design.names, model.terms, indices, centre, spread)
+    predictor = Predictor(design.matrix, design.names, model.terms, loadings, centre, spread)
     return LatentModel(predictor, likelihood, model.priors, weights)
 
 

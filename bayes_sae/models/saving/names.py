@@ -47,6 +47,8 @@ CLASSES = {
     "RandomWalk": Saved("effects.temporal:RandomWalk"),
     "Interaction": Saved("effects.combined:Interaction"),
     "Multivariate": Saved("effects.combined:Multivariate"),
+    "Varying": Saved("effects.varying:Varying"),
+    "Smooth": Saved("effects.smooth:Smooth"),
     "diagnostics": Saved("models.diagnostics:Diagnostics", "converged problems figures"),
     "posterior": Saved(
         "bayes.posterior:Posterior", "chains coefficients values effects statistics"

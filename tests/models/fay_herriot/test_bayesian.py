@@ -73,14 +73,14 @@ def drawn_effect(rng, specified, values):
     total = 0
     for term in specified.terms:
         draw = rng.multivariate_normal(np.zeros(term.size), term.covariance(arrays))
-        total += draw[term.index(specified.data)]
+        total += draw[term.loading(specified.data).groups]
     return total
 
 
 def dense_moments(fit, data):
     """The true values' means and SDs, by dense algebra at 400 draws of the hyperparameters."""
     x, means, variances = np.c_[np.ones(len(data)), data["x"]], [], []
-    places = [np.ix_(*[term.index(data)] * 2) for term in fit.model.terms]
+    places = [np.ix_(*[term.loading(data).groups] * 2) for term in fit.model.terms]
     for draw in range(0, fit.posterior.n_draws, fit.posterior.n_draws // 400):
         values = {name: array[draw] for name, array in fit.posterior.values.items()}
         parts = (f.covariance(values)[at] for f, at in zip(fit.model.terms, places, strict=True))

@@ -1,0 +1,34 @@
+"""The rows that a model keeps of the user's table."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.data.columns import canonical_rows, require_columns
+
+_POSITION = "position in the table"
+_PLAIN = {"string", "integer", "floating", "mixed-integer-float", "boolean", "date", "empty"}
+
+
+def sorted_rows(
+    table: pd.DataFrame, keys: Sequence[str], columns: Iterable[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns in use in canonical order, and those with every other that can name a group."""
+    require_columns(table, keys)
+    numbered = table.assign(**{_POSITION: np.arange(len(table))})
+    used = canonical_rows(numbered, keys, [*columns, _POSITION])
+    order = used.pop(_POSITION).to_numpy()
+    single = ~table.columns.duplicated(keep=False)
+    kept = [
+        alone and (name in used or (isinstance(name, str) and _is_plain(table[name])))
+        for name, alone in zip(table.columns, single, strict=True)
+    ]
+    return used, table.iloc[order, np.flatnonzero(kept)].copy()
+
+
+def _is_plain(column: pd.Series) -> bool:
+    """Whether it holds numbers, text, dates or categories, which a saved fit can keep."""
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype):
+        return True
+    return column.dtype.kind in "biufM" or pd.api.types.infer_dtype(column) in _PLAIN
