@@ -85,6 +85,7 @@ def _require_supported(model: NestedError, name: str) -> None:
         f"a model with {plural(len(model.effects), 'effect')}": not (
             1 <= len(model.effects) <= method.most_effects
         ),
+        listing(model.design.offset_names): bool(model.design.offset_names),
         f"errors={model.errors!r}": model.errors != "normal",
         f"residual_variance={model.residual_variance!r}": model.residual_variance != "common"
         and not (modelled and method.heteroscedastic),

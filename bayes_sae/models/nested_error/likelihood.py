@@ -142,11 +142,12 @@ def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     scale = WorkingScale(
         model.transform_choice, y, model.transform_choice.profile(y, within.log_likelihood)[0]
     )
-    centre, spread = float(scale.reference.mean()), float(scale.reference.std())
+    explained = scale.reference - model.offset
+    centre, spread = float(explained.mean()), float(explained.std())
     weights = _powers(model, codes)
     power = 1.0 if weights is None else weights
     pilot = Pilot(
-        power * within.residuals(scale.reference) ** 2,
+        power * within.residuals(explained) ** 2,
         power * within.freedom,
         spread / float(np.sqrt(np.mean(factors**2))),
     )
@@ -156,7 +157,9 @@ def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     student = model.errors == "student_t"
     likelihood = UnitLikelihood(rows, y, scale, variance, factors, student, pilot.sigma)
     design = model.design
-    predictor = Predictor(design.matrix, design.names, model.terms, loadings, centre, spread)
+    predictor = Predictor(
+        design.matrix, design.names, model.terms, loadings, centre, spread, (), design.fitted_offset
+    )
     return LatentModel(predictor, likelihood, model.priors, weights)
 
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.columns import canonical_rows, numbers, refuse_rows, require_columns
+from bayes_sae.data.columns import numbers, refuse_rows, require_columns
 from bayes_sae.data.design import Design, formula_columns
-from bayes_sae.effects import IID, Effect, as_effects, bind_effects
+from bayes_sae.effects import IID, Effect, as_effects, bind_effects, with_trends
 from bayes_sae.errors import SpecificationError, choose, listing
 from bayes_sae.models.base import Fit
 from bayes_sae.models.bayesian import BayesianModel
@@ -19,6 +19,7 @@ from bayes_sae.models.nested_error.bayesian import BayesianNestedErrorFit
 from bayes_sae.models.nested_error.classical import fit_classical
 from bayes_sae.models.nested_error.layout import METHODS, Layout
 from bayes_sae.models.nested_error.response import TransformChoice
+from bayes_sae.models.rows import sorted_rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -132,20 +133,29 @@ class NestedError(BayesianModel):
             *(column for effect in self.effects for column in effect.columns(area)),
             *filter(None, [scale_factors, weights]),
         ]
-        self.data = canonical_rows(data, keys, columns)
-        self.design = Design(formula, self.data, area=area)
+        self.data, self.whole_data = sorted_rows(data, keys, columns)
+        self.design = Design(formula, self.data, area=area, offsets=True)
         if len(self.design.response_names) != 1 or not self.design.names:
             raise SpecificationError(
                 f"The formula needs one response and at least one term, as in 'y ~ x' or 'y ~ 1', "
                 f"not {formula!r}."
             )
+        if self.design.offset_names and self.transform_choice.unknown:
+            raise SpecificationError(
+                f"{listing(self.design.offset_names)} is on the scale of the transformed response, "
+                f"so that scale must be known. Give {listing(self.transform_choice.unknown)} as a "
+                "number, or make the offset an ordinary covariate."
+            )
         self.terms = bind_effects(self.effects, self.data, area)
+        self.design = with_trends(self.design, self.terms, self.data)
 
         # From here on, arrays hold only the rows that have a response.
         self.observed = ~np.isnan(self.design.response)
         rows: Any = slice(None) if self.observed.all() else self.observed
         self.survey = self.data.iloc[rows]
         self.y, self.matrix = self.design.response[rows], self.design.matrix[rows]
+        offset = self.design.fitted_offset
+        self.offset = np.zeros(len(self.y)) if offset is None else offset[rows]
         self.unit_scales, self.unit_weights = (
             None if column is None else numbers(self.survey, column, area=area, positive=True)
             for column in (scale_factors, weights)
@@ -189,17 +199,17 @@ class NestedError(BayesianModel):
 
     def arguments(self) -> dict[str, Any]:
         names = (
-            "formula", "data", "area", "effects", "priors", "transform", "shift", "power",
+            "formula", "area", "effects", "priors", "transform", "shift", "power",
             "residual_variance", "scale_factors", "errors", "weights",
         )  # fmt: skip
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | {"data": self.whole_data}
 
     def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         return {"nuts": self._nuts} | {name: partial(fit_classical, self, name) for name in METHODS}
 
     def equations(self) -> list[str]:
         response = self.transform_choice.describe(self.design.response_names[0])
-        effects = [f"{term.name}[{', '.join(term.on)}]" for term in self.terms]
+        effects = [*self.design.offset_names, *(term.symbol() for term in self.terms)]
         noise = f"{self.scale_factors}·e" if self.scale_factors else "e"
         spread = "s depends on " + self.residual_variance.strip(" ~")
         if self.variance_design is None:
