@@ -120,7 +120,11 @@ def aggregated(name: str, measure: Measure, groups: Nesting, shares: np.ndarray)
     if (groups.add(shares) > 1 + 1e-9).any():  # a sum leaves the range of its terms
         scale = Scale(0.0) if scale.low >= 0 else Scale()
     estimate = groups.combine(measure.estimate, shares)
-    return Measure(estimate, np.sqrt(variance), unreliable, scale, errors=errors)
+    freedom = None
+    if measure.freedom is not None:  # Satterthwaite (1946)
+        doubt = groups.combine(measure.se**4 / measure.freedom, shares**4)
+        freedom = np.divide(variance**2, doubt, out=np.full(len(doubt), np.inf), where=doubt > 0)
+    return Measure(estimate, np.sqrt(variance), unreliable, scale, errors=errors, freedom=freedom)
 
 
 def read_targets(target: Any, indicators: list[str], by: list[str]) -> dict[str, pd.DataFrame]:
@@ -228,6 +232,7 @@ def benchmarked(
             estimate=estimate,
             se=np.hypot(measure.se, shift),
             errors=None if errors is None else errors + shift,
+            own_limits=None,
         )
     low, high = measure.scale.low, measure.scale.high
     low = max(low, 0.0) if np.nanmin(measure.estimate) >= 0 else low

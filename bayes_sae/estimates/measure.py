@@ -11,6 +11,8 @@ from bayes_sae.errors import LimitError
 
 MOST_VALUES = 500_000_000
 _SIMULATIONS = 2000
+_NEARLY_NORMAL = 1e9  # degrees of freedom
+_ROUNDING = 1e-12
 
 
 def check_size(draws: int, domains: int, indicators: int = 1) -> None:
@@ -22,6 +24,11 @@ def check_size(draws: int, domains: int, indicators: int = 1) -> None:
             f"values, above the limit of {MOST_VALUES:,}. Ask for fewer draws, coarser domains "
             "or fewer indicators at a time."
         )
+
+
+def critical_values(tails: np.ndarray, freedom: np.ndarray | None) -> np.ndarray:
+    """Quantiles of Student's t, or of the normal if there are no degrees of freedom."""
+    return special.ndtri(tails) if freedom is None else special.stdtrit(freedom, tails)
 
 
 class Scale(NamedTuple):
@@ -49,7 +56,14 @@ SCALES = {
 class Measure:
     """Estimates and standard errors, with posterior draws or bootstrap errors if there are any.
 
-    ``draws`` and ``errors`` (estimate minus truth) are replicates × domains.
+    Attributes
+    ----------
+    draws, errors : ndarray, optional
+        Replicates × domains. An error is the estimate minus the truth.
+    freedom : ndarray, optional
+        The degrees of freedom of each ``se``, if Student's t is to replace the normal.
+    own_limits : callable, optional
+        The limits at any level, where the estimator has better ones than its ``se`` gives.
     """
 
     estimate: np.ndarray
@@ -58,6 +72,8 @@ class Measure:
     scale: Scale = SCALES["identity"]
     draws: np.ndarray | None = None
     errors: np.ndarray | None = None
+    freedom: np.ndarray | None = None
+    own_limits: Callable[[float], np.ndarray] | None = None
 
     @classmethod
     def from_draws(cls, draws: np.ndarray, unreliable: np.ndarray) -> "Measure":
@@ -72,12 +88,20 @@ class Measure:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.se / np.abs(self.estimate)
 
+    @property
+    def outside(self) -> np.ndarray:
+        """The estimates that lie beyond their range, as a share below 0 does."""
+        low, high = self.scale.low - _ROUNDING, self.scale.high + _ROUNDING
+        return (self.estimate < low) | (self.estimate > high)
+
     def limits(self, level: float) -> np.ndarray:
         """The lower and upper limits of an equal-tailed interval."""
         tails = np.array([1 - level, 1 + level]) / 2
         if self.draws is not None:
             return np.quantile(self.draws, tails, axis=0).astype(float)
-        limits = self.at(special.ndtri(tails)[:, None])
+        if self.own_limits is not None:
+            return self.own_limits(level)
+        limits = self.at(critical_values(tails[:, None], self.freedom))
         return np.where(self.unreliable & (self.se == 0), np.nan, limits)
 
     def at(self, deviates: np.ndarray) -> np.ndarray:
@@ -106,7 +130,9 @@ class Measure:
             with np.errstate(all="ignore"):
                 gap = scale.link(estimate) - scale.link(np.array(threshold))
                 gap = np.where(self._inside, gap / scale.slope(estimate), estimate - threshold)
-                chance = np.where(self.se > 0, special.ndtr(gap / self.se), gap > 0)
+                z, freedom = gap / self.se, self.freedom
+                tail = special.ndtr(z) if freedom is None else special.stdtr(freedom, z)
+                chance = np.where(self.se > 0, tail, gap > 0)
         return np.where(self.unreliable | np.isnan(self.estimate + self.se), np.nan, chance)
 
     def joint_errors(self) -> np.ndarray | None:
@@ -127,7 +153,11 @@ class Measure:
         else:
             check_size(_SIMULATIONS, len(self.se))
             rng = np.random.default_rng(seed)
-            values = self.at(rng.standard_normal((_SIMULATIONS, len(self.se))))
+            deviates = rng.standard_normal((_SIMULATIONS, len(self.se)))
+            if self.freedom is not None:
+                freedom = np.minimum(self.freedom, _NEARLY_NORMAL)
+                deviates /= np.sqrt(rng.chisquare(freedom, deviates.shape) / freedom)
+            values = self.at(deviates)
         known = ~(self.unreliable | np.isnan(self.estimate + self.se))
         ranks = np.full(values.shape, np.nan)
         ranks[:, known] = rankdata(-values[:, known] if descending else values[:, known], axis=1)

@@ -194,7 +194,7 @@ class Estimates:
                 "upper": upper,
                 "cv": measure.cv,
                 "n": _counts(self._n),
-                "publishable": (measure.cv <= max_cv) & ~measure.unreliable,
+                "publishable": (measure.cv <= max_cv) & ~(measure.unreliable | measure.outside),
                 **self._extra_of(name),
             }
         return self.stack(columns)

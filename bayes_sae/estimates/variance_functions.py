@@ -40,7 +40,11 @@ def smoothed(
         deff = np.where(replaced, np.average(deff[sound], weights=freedom), deff)
         extra |= {"deff": deff, "n_effective": n / deff}
     se = np.where(replaced, np.sqrt(fitted), measure.se)
-    return replace(measure, se=se, unreliable=measure.unreliable | flagged, errors=None), extra
+    # A fitted variance rests on all the domains, so Student's t is no longer called for.
+    own = None if measure.freedom is None else np.where(replaced, np.inf, measure.freedom)
+    unreliable = measure.unreliable | flagged
+    changes = {"errors": None, "own_limits": None}
+    return replace(measure, se=se, unreliable=unreliable, freedom=own, **changes), extra
 
 
 def pooled_correlation(correlations: np.ndarray, table: pd.DataFrame) -> float:

@@ -9,8 +9,10 @@ import numpy as np
 
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.indicators import Indicator
+from bayes_sae.estimates.measure import SCALES, Scale
+from bayes_sae.survey import inequality
 from bayes_sae.survey.sample import DomainSample, Result
-from bayes_sae.survey.statistics import Statistic, divide
+from bayes_sae.survey.statistics import Estimator, Statistic, divide
 
 
 def as_indicator(total: Statistic, is_total: bool, sample: DomainSample) -> Statistic:
@@ -18,11 +20,11 @@ def as_indicator(total: Statistic, is_total: bool, sample: DomainSample) -> Stat
     return total if is_total else total.times(divide(1.0, sample.sizes))
 
 
-def interval_scale(indicator: Indicator, values: np.ndarray, *, bounded: bool) -> Any:
+def interval_scale(indicator: Indicator, values: np.ndarray, *, bounded: bool) -> Scale:
     """Logit intervals for a proportion, if its estimator cannot leave the range."""
     if not indicator.is_total and np.isin(values, (0, 1)).all():
-        return "logit" if bounded else (0.0, 1.0)
-    return indicator.bounds
+        return SCALES["logit"] if bounded else Scale(0.0, 1.0)
+    return Scale(*indicator.bounds)
 
 
 def design_based(
@@ -34,18 +36,21 @@ def design_based(
     bounded: bool = False,
 ) -> Estimates:
     """Each indicator's estimates, and the correlations between their sampling errors."""
-    results, interval, estimators = {}, {}, {}
+    results, interval, estimators = {}, {}, dict[str, Estimator]()
     for indicator, y in values:
-        estimators[indicator.name] = estimator = partial(
-            statistic, y=y, is_total=indicator.is_total
-        )
-        results[indicator.name] = sample.direct(estimator, y, is_total=indicator.is_total)
-        interval[indicator.name] = interval_scale(indicator, y, bounded=bounded)
-    found = sample.estimates(results, method, interval)
+        name = indicator.name
+        if indicator.additive:
+            estimators[name] = partial(statistic, y=y, is_total=indicator.is_total)
+            results[name] = sample.direct(estimators[name], y, is_total=indicator.is_total)
+            interval[name] = interval_scale(indicator, y, bounded=bounded)
+        else:
+            found = inequality.ESTIMATORS[type(indicator)](sample, indicator, y)
+            estimators[name], results[name], interval[name] = found
+    table = sample.estimates(results, method, interval)
     for pair in combinations(results, 2):
         parts = [(estimators[name], results[name]) for name in pair]
-        found.correlations[frozenset(pair)] = _correlation(sample, parts)
-    return found
+        table.correlations[frozenset(pair)] = _correlation(sample, parts)
+    return table
 
 
 def _correlation(sample: DomainSample, parts: list[tuple[Any, Result]]) -> np.ndarray:

@@ -19,9 +19,8 @@ def no_share(sample: DomainSample, *_: object) -> np.ndarray:
     return np.zeros(sample.count)
 
 
-def _by_sample_size(
-    sample: DomainSample, _: np.ndarray, __: np.ndarray, delta: float
-) -> np.ndarray:
+def by_sample_size(sample: DomainSample, _: np.ndarray, __: np.ndarray, delta: float) -> np.ndarray:
+    """The share of the population that the domain's weights reach, over delta."""
     return np.minimum(divide(sample.add(sample.weights), delta * sample.sizes), 1)
 
 
@@ -29,7 +28,7 @@ def _optimal(_: DomainSample, variance: np.ndarray, mse: np.ndarray, __: float) 
     return divide(mse, mse + variance)
 
 
-SHARES: dict[str, Share] = {"sample_size": _by_sample_size, "optimal": _optimal}
+SHARES: dict[str, Share] = {"sample_size": by_sample_size, "optimal": _optimal}
 
 
 def blend(

@@ -1,7 +1,7 @@
 """A sample divided into domains, with what is known of their populations."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,10 +15,14 @@ from bayes_sae.errors import DataError, SpecificationError, listing, warn
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.indicators import Indicator, resolve_indicators
 from bayes_sae.estimates.keys import as_names, labels, locate
-from bayes_sae.survey.statistics import Estimator, divide, least_squares, ratio
-from bayes_sae.survey.variance import Variance
+from bayes_sae.estimates.measure import Measure, Scale
+from bayes_sae.survey.selection import Selected
+from bayes_sae.survey.statistics import Estimator, divide, least_squares, ratio, total
 
 _ROUNDING = 1e-11
+# The factor by which weights may miss the population, if an estimate is proportional to their
+# sum, or if they only weigh a correction; and how many standard errors they may miss it by.
+_CLOSE, _ROUGH, _CHANCE = 1.05, 1.33, 3
 _CATEGORY = re.compile(r"(^|(?<=:))(C\([^:]*\)|[^:(]*)\[[^\]]*\](:|$)")
 
 
@@ -30,25 +34,20 @@ class Result:
     variance: np.ndarray
     unreliable: np.ndarray
     extra: dict[str, np.ndarray] = field(default_factory=dict)
+    freedom: np.ndarray | None = None
+    limits: Callable[[float], np.ndarray] | None = None
 
 
 class DomainSample:
     """The domains are the population table's if there is one, and else the sample's."""
 
     def __init__(
-        self,
-        data: pd.DataFrame,
-        weights: np.ndarray,
-        cluster: np.ndarray,
-        variance: Variance,
-        by: Any,
-        population: pd.DataFrame | None,
-        size: str | None,
+        self, rows: Selected, keys: list[str], population: pd.DataFrame | None, size: str | None
     ) -> None:
-        self.data, self.weights, self._variance = data, weights, variance
-        keys = as_names(by)
+        self.data, self.weights, self._variance = rows.data, rows.weights, rows.variance
+        self.omitted, self.cluster = rows.omitted, rows.variance.layout.cluster
         self.area = next(iter(keys), None)
-        self.domains, self.codes = domains(data, keys)
+        self.domains, self.codes = rows.domains, rows.codes
         self._population, self._size = population, size
         if population is None and size is not None:
             raise SpecificationError(f"size={size!r} names a column of population=; give it too.")
@@ -58,12 +57,13 @@ class DomainSample:
                 _refuse_repeats(population, keys, size)
             sampled = self.domains
             self.domains, self._cells = domains(population, keys)
-            rows = locate(sampled, self.domains, what="the survey", where="the population table")
-            self.codes = rows[self.codes]
+            found = locate(sampled, self.domains, what="the survey", where="the population table")
+            self.codes = found[self.codes]
         self.count = len(self.domains)
-        self.n = self.add(weights > 0)
-        pairs = np.unique((cluster * self.count + self.codes)[weights > 0])
-        self.clusters = np.bincount(pairs % self.count, minlength=self.count)
+        self.n = np.bincount(self.codes, minlength=self.count).astype(float)
+        self.clusters, freedom = self._variance.support(self.codes, self.count)
+        # Two clusters in two strata leave none by the rule, though their variance is usable.
+        self.df = np.where(self.clusters > 1, np.maximum(freedom, 1), 0)
 
     def add(self, values: np.ndarray) -> np.ndarray:
         """Sum the units' values in each domain."""
@@ -93,6 +93,24 @@ class DomainSample:
             )
         return sizes
 
+    def question_weights(self, *, roughly: bool = False) -> None:
+        """For estimators that set sums of weights against the population: do the two agree?"""
+        sizes, everyone = self.sizes, np.zeros(len(self.codes), np.intp)
+        reached = self.weights.sum() + self.omitted.sum()
+        # The sample stands for the domains that it has, or for all if the rest fell out by chance.
+        wanted = np.clip(reached, sizes[self.n > 0].sum(), sizes.sum())
+        gap = abs(np.log(reached / wanted))
+        if gap < np.log(_ROUGH if roughly else _CLOSE):
+            return
+        variance = self.variance(lambda w: total(w, np.ones(len(w)), everyone, 1)).item()
+        if not gap**2 < _CHANCE**2 * variance / reached**2:
+            warn(
+                f"The weights add to {reached:,.6g}, but the population is "
+                f"{wanted:,.6g}, so these estimates are biased unless the two count the same "
+                "units (people or households, and the same subpopulation). If the weights were "
+                f"rescaled, multiply them by {wanted / reached:.6g}; else correct population=."
+            )
+
     def totals(self, covariates: Callable[[Any], np.ndarray]) -> np.ndarray:
         """Domain totals of the matrix that ``covariates`` makes of the population table."""
         count = len(self.sizes)
@@ -114,7 +132,7 @@ class DomainSample:
         if len(design.response_names) != 1:
             raise SpecificationError(f"The formula needs one response, as 'y ~ x': {formula!r}.")
         problem = f"The response {design.response_names[0]!r} is missing"
-        advice = "Fill it in, or remove those rows."
+        advice = "Correct the columns that it is computed from."
         refuse_rows(self.data, np.isnan(design.response), problem, area=self.area, advice=advice)
         if np.isnan(least_squares(self.weights, design.response, design.matrix)[0]).any():
             raise DataError(f"The rows of positive weight do not fix {formula!r}. Drop terms.")
@@ -137,18 +155,20 @@ class DomainSample:
         return self.totals(lambda table: design.build(table, what="the population table"))
 
     def indicator_values(
-        self, y: np.ndarray, indicators: Any, poverty_line: Any
+        self, y: np.ndarray, indicators: Any, poverty_line: Any, *, also: Collection[type] = ()
     ) -> list[tuple[Indicator, np.ndarray]]:
-        """Each indicator, with what every unit contributes to it."""
+        """Each additive indicator with the units' parts in it, and those of ``also`` with y."""
         found = resolve_indicators(indicators, poverty_line)
-        if others := [i.name for i in found if not i.additive]:
+        if others := [i.name for i in found if not (i.additive or type(i) in also)]:
             raise SpecificationError(
-                f"Design-based estimators cover sums and averages over units, not "
-                f"{listing(others)}. Estimate those with NestedError and a census."
+                f"This estimator does not cover {listing(others)}. direct() gives quantiles and "
+                "the built-in measures of inequality, and NestedError with a census any function."
             )
         if isinstance(poverty_line, str):
             poverty_line = numbers(self.data, poverty_line, area=self.area, positive=True)
-        return [(i, i.unit_values(y, poverty_line)) for i in found]
+        if any(i.needs_line for i in found):
+            _question_line(y, poverty_line)
+        return [(i, i.unit_values(y, poverty_line) if i.additive else y) for i in found]
 
     def variance(self, estimator: Estimator) -> np.ndarray:
         """The design variance in each domain."""
@@ -177,22 +197,46 @@ class DomainSample:
             "deff": deff,
             "n_effective": self.n / deff,
             "zero_variance": flagged,
+            "df": self.df,
+            "sum_weights": self.add(w),
+            "n_kish": divide(self.add(w) ** 2, self.add(w**2)),
         }
-        return Result(estimate, variance, flagged, extra)
+        return Result(estimate, variance, flagged, extra, np.maximum(self.df, 1.0))
+
+    def nonlinear(self, estimator: Estimator) -> Result:
+        """As `direct`, with the design effect of the mean that has the same scores."""
+        found, w = estimator(self.weights), self.weights
+        linear = found.own * self.add(w)[self.codes] / w + found.estimate[self.codes]
+        return self.direct(estimator, np.nan_to_num(linear), is_total=False)
 
     def estimates(
-        self, results: Mapping[str, Result], method: str, interval: Mapping[str, Any]
+        self, results: Mapping[str, Result], method: str, scales: Mapping[str, Scale]
     ) -> Estimates:
         """Gather the indicators into one table."""
+        measures = {}
+        for name, found in results.items():
+            figures = found.estimate, np.sqrt(found.variance), found.unreliable, scales[name]
+            measure = Measure(*figures, freedom=found.freedom, own_limits=found.limits)
+            measures[name] = measure
+            if measure.outside.any():
+                warn(
+                    f"The {method} estimate of {name!r} is outside the range {measure.scale.low:g} "
+                    f"to {measure.scale.high:g} in {listing(labels(self.domains[measure.outside]))}"
+                    ", and is not publishable there. The default estimator of direct() keeps a "
+                    "share in its range."
+                )
         columns = next(iter(results.values())).extra
-        return Estimates.from_moments(
-            self.domains,
-            {name: (r.estimate, np.sqrt(r.variance)) for name, r in results.items()},
-            n=self.n,
-            method=method,
-            unreliable={name: r.unreliable for name, r in results.items()},
-            extra={c: {name: r.extra[c] for name, r in results.items()} for c in columns},
-            interval=interval,
+        extra = {c: {name: r.extra[c] for name, r in results.items()} for c in columns}
+        return Estimates(self.domains, measures, self.n, method, extra)
+
+
+def _question_line(y: np.ndarray, line: Any) -> None:
+    below = np.mean((y < line)[y > 0]) if (y > 0).any() else np.nan
+    if below in (0, 1):
+        warn(
+            f"The poverty line ({np.median(line):,.6g}) is {'above' if below else 'below'} every "
+            f"positive value in the survey, whose median is {np.median(y):,.6g}. Check that the "
+            "two share a currency and a period, and that neither is a logarithm."
         )
 
 

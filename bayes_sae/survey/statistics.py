@@ -66,13 +66,16 @@ def ratio(
 
 def least_squares(w: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Weighted coefficients and the units' scores for them; NaN if they are not determined."""
-    root = np.sqrt(w)
+    root = np.sqrt(np.abs(w))
     # Columns of equal length keep the test of rank free of the covariates' units.
     lengths = np.linalg.norm(x * root[:, None], axis=0)
     lengths[lengths == 0] = 1
     left, values, right = np.linalg.svd(x * root[:, None] / lengths, full_matrices=False)
     if len(values) < x.shape[1] or values[-1] <= 1e-12 * values[0]:
         return np.full(x.shape[1], np.nan), np.full(x.shape, np.nan)
+    if (w < 0).any():  # as in some published replicates
+        signed = left * np.sign(w)[:, None]
+        left = signed @ np.linalg.pinv(left.T @ signed)
     influence = (left / values) @ right * root[:, None] / lengths
     beta = y @ influence
     return beta, influence * (y - x @ beta)[:, None]

@@ -1,6 +1,6 @@
 """A sample survey and its design-based estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,13 +9,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.columns import numbers, require_columns
-from bayes_sae.errors import DataError, SpecificationError, choose, listing, plural
+from bayes_sae.data.design import formula_columns
+from bayes_sae.errors import DataError, SpecificationError, choose, listing, plural, warn
 from bayes_sae.estimates import Estimates
-from bayes_sae.estimates.keys import labels
-from bayes_sae.survey import indirect, statistics
-from bayes_sae.survey.design import build_variance, cluster_codes
+from bayes_sae.estimates.indicators import resolve_indicators
+from bayes_sae.estimates.keys import as_names, labels
+from bayes_sae.estimates.measure import Scale
+from bayes_sae.survey import indirect, inequality, statistics
+from bayes_sae.survey.design import build_variance
 from bayes_sae.survey.direct import as_indicator, design_based, interval_scale
 from bayes_sae.survey.sample import DomainSample
+from bayes_sae.survey.selection import Rows
+from bayes_sae.survey.stages import first_stage
 from bayes_sae.survey.statistics import Statistic, divide
 
 Columns = str | Sequence[str] | None
@@ -31,22 +36,34 @@ class Survey:
     weights : str
         The column of sampling weights. A row of weight zero belongs to no domain.
     strata, psu : str or list, optional
-        The strata, and the primary sampling units (clusters) within them.
-    fpc : str, optional
-        The column with each stratum's number of primary units, or the share of them sampled.
+        The strata, and the primary sampling units (clusters) within them. A list of columns forms
+        one id. With ``stages``, a list of lists gives the strata of each stage.
+    stages : list, optional
+        In place of ``psu``, the id of each stage's sampling unit, as ``["village", "household"]``.
+    fpc : str or list, optional
+        The column with each stratum's number of primary units, or the share of them sampled. With
+        ``stages``, a list has one for each stage.
     single_cluster : {"centre", "average", "certainty"}, optional
         The treatment of strata with one primary unit, which are otherwise an error.
     variance : str
         ``"linearised"``; ``"weights_only"``, for Σ w(w − 1)y²; ``"horvitz_thompson"`` or
-        ``"yates_grundy"`` with joint probabilities; or ``"jackknife"``, ``"bootstrap"`` or
-        ``"brr"`` with replicate weights.
-    replicate_weights : list of str, optional
-        Columns of complete weights, not multipliers.
+        ``"yates_grundy"`` with joint probabilities; or ``"jackknife"``, ``"bootstrap"``, ``"brr"``
+        or ``"successive_differences"`` with replicate weights.
+    replicate_weights : list of str, or str, optional
+        Columns of complete weights, not multipliers; or the start of their numbered names.
     replicate_scale : float or list, optional
-        c in Σ c (θᵣ − θ)², if not (R − 1)/R for the jackknife or 1/R for the others.
+        c in Σ c (θᵣ − θ)², if not (R − 1)/R for the jackknife, 4/R for successive differences
+        or 1/R for the others.
+    fay : float, optional
+        For Fay's variant of ``"brr"``, the factor ρ on the half left out: c is 1/(R (1 − ρ)²).
     joint_probabilities : matrix, optional
         The probability of sampling each pair of rows: an array in their order, or a DataFrame
         labelled by their index.
+    subpopulation : str or dict, optional
+        The rows to estimate for: a column of true and false, or ``{column: value or values}``.
+        The other rows still count in the design, and may lack weights and responses.
+    missing : {"refuse", "omit"}
+        Whether a row that lacks an item in use is an error, or is outside the subpopulation.
 
     Examples
     --------
@@ -60,34 +77,37 @@ class Survey:
         data: pd.DataFrame,
         *,
         weights: str,
-        strata: Columns = None,
+        strata: str | Sequence[str | Sequence[str]] | None = None,
         psu: Columns = None,
-        fpc: str | None = None,
+        stages: Sequence[str | Sequence[str]] | None = None,
+        fpc: Columns = None,
         single_cluster: str | None = None,
         variance: str = "linearised",
-        replicate_weights: Sequence[str] | None = None,
+        replicate_weights: Columns = None,
         replicate_scale: float | Sequence[float] | None = None,
+        fay: float | None = None,
         joint_probabilities: Any = None,
+        subpopulation: str | Mapping[str, Any] | None = None,
+        missing: str = "refuse",
     ) -> None:
         require_columns(data, [weights])
-        self._data = pd.DataFrame(data).copy()
-        self._weights = numbers(data, weights, minimum=0)
-        if not self._weights.any():
-            raise DataError(f"No row has a positive weight in column {weights!r}.")
-        self._cluster = cluster_codes(data, strata, psu)
+        self._rows = rows = Rows.of(pd.DataFrame(data).copy(), weights, subpopulation, missing)
         self._variance_name = variance
         self._variance = build_variance(
             variance,
-            self._data,
-            self._weights,
+            rows.data,
+            rows.weights,
             strata=strata,
             psu=psu,
+            stages=stages,
             fpc=fpc,
             single_cluster=single_cluster,
             replicate_weights=replicate_weights,
             replicate_scale=replicate_scale,
+            fay=fay,
             joint_probabilities=joint_probabilities,
         )
+        self._primary_units = first_stage(rows.data, strata, psu, stages).cluster.max() + 1
 
     def direct(
         self,
@@ -109,7 +129,8 @@ class Survey:
         by : str or list, optional
             The columns that define the domains. The default is the whole population.
         indicators : str or list
-            Of ``"mean"``, ``"total"``, ``"headcount"``, ``"gap"`` and ``"severity"``.
+            Of ``"mean"``, ``"total"``, ``"headcount"``, ``"gap"``, ``"severity"``, ``"median"``,
+            other quantiles such as ``"quantile_0.1"``, and ``"gini"``.
         poverty_line : float or str, optional
             A number, or a column of each unit's line.
         estimator : {"hajek", "horvitz_thompson"}
@@ -124,10 +145,11 @@ class Survey:
         Returns
         -------
         Estimates
-            With the extra columns ``clusters``, ``deff``, ``n_effective`` and ``zero_variance``.
+            With the extra columns ``clusters``, ``deff``, ``n_effective``, ``zero_variance``,
+            ``df``, ``sum_weights`` and ``n_kish``. Intervals use Student's t on ``df``.
         """
         hajek = choose({"hajek": True, "horvitz_thompson": False}, estimator, "estimator")
-        sample = self._by(by, population, size)
+        sample = self._by(by, population, size, response, poverty_line)
         layout = sample.codes, sample.count
 
         def statistic(w: np.ndarray, y: np.ndarray, is_total: bool) -> Statistic:
@@ -136,8 +158,21 @@ class Survey:
                 return mean.times(sample.sizes) if is_total else mean
             return as_indicator(statistics.total(w, y, *layout), is_total, sample)
 
-        y = numbers(self._data, response, area=sample.area)
-        values = sample.indicator_values(y, indicators, poverty_line)
+        y = numbers(sample.data, response, area=sample.area)
+        values = sample.indicator_values(y, indicators, poverty_line, also=inequality.ESTIMATORS)
+        totals = any(indicator.is_total for indicator, _ in values)
+        if population is None:
+            if totals:
+                self._rows.question_rescaling()
+        elif not hajek:
+            sample.question_weights()
+            if omitted := len(sample.omitted):
+                warn(
+                    f"The Horvitz–Thompson estimator counts the {plural(omitted, 'row')} "
+                    "with missing items as zeros. Use estimator='hajek'."
+                )
+        elif totals:
+            self._question_subpopulation(sample)
         return design_based(sample, values, statistic, estimator, bounded=hajek)
 
     def ratio(
@@ -156,25 +191,18 @@ class Survey:
         Without ``population`` it estimates the ratio itself, as the indicator ``"ratio"``. The
         other arguments are those of ``direct``.
         """
-        sample = self._by(by, population, size)
-        y, x = (numbers(self._data, name, area=sample.area) for name in (response, auxiliary))
-        if (zero := (sample.add(self._weights * x) == 0) & (sample.n > 0)).any():
+        sample = self._by(by, population, size, response, auxiliary, poverty_line)
+        y, x = (numbers(sample.data, name, area=sample.area) for name in (response, auxiliary))
+        if (zero := (sample.add(sample.weights * x) == 0) & (sample.n > 0)).any():
             raise DataError(
                 f"Column {auxiliary!r} adds to zero in {listing(labels(sample.domains[zero]))}, "
                 "so there is no ratio. Use the difference or the regression estimator."
             )
         layout = sample.codes, sample.count
         if population is None and indicators == "mean":
-            # The comparison behind the design effect is a simple random sample's ratio.
-            found = statistics.ratio(self._weights, y, x, *layout)
-            linear = np.nan_to_num(
-                divide(found.own * sample.add(self._weights)[sample.codes], self._weights)
-                + found.estimate[sample.codes]
-            )
-            result = sample.direct(
-                lambda w: statistics.ratio(w, y, x, *layout), linear, is_total=False
-            )
-            return sample.estimates({"ratio": result}, "ratio", {})
+            result = sample.nonlinear(lambda w: statistics.ratio(w, y, x, *layout))
+            return sample.estimates({"ratio": result}, "ratio", {"ratio": Scale()})
+        self._question_subpopulation(sample)
         known = sample.total_of(auxiliary)
 
         def statistic(w: np.ndarray, y: np.ndarray, is_total: bool) -> Statistic:
@@ -197,12 +225,13 @@ class Survey:
 
         The indicators are ``"mean"`` and ``"total"``; the other arguments are those of ``direct``.
         """
-        sample = self._by(by, population, size)
-        y, x = (numbers(self._data, name, area=sample.area) for name in (response, auxiliary))
+        sample = self._by(by, population, size, response, auxiliary)
+        y, x = (numbers(sample.data, name, area=sample.area) for name in (response, auxiliary))
         known = sample.total_of(auxiliary)
-        values = sample.indicator_values(y, indicators, 1.0)
-        if any(indicator.needs_line for indicator, _ in values):
+        if any(indicator.needs_line for indicator in resolve_indicators(indicators, 1.0)):
             raise SpecificationError("The difference estimator gives only 'mean' and 'total'.")
+        values = sample.indicator_values(y, indicators, None)
+        sample.question_weights(roughly=True)
 
         def statistic(w: np.ndarray, y: np.ndarray, is_total: bool) -> Statistic:
             found = statistics.total(w, y - x, sample.codes, sample.count)
@@ -224,10 +253,11 @@ class Survey:
 
         B is fitted to the whole sample. The other arguments are those of ``direct``.
         """
-        sample = self._by(by, population, size)
+        sample = self._by(by, population, size, poverty_line, formula=formula)
         design = sample.model(formula)
         y, x = design.response, design.matrix
         known = sample.model_totals(design)
+        sample.question_weights(roughly=True)
 
         def statistic(w: np.ndarray, y: np.ndarray, is_total: bool) -> Statistic:
             return as_indicator(
@@ -253,7 +283,8 @@ class Survey:
         post-stratified synthetic estimator. The ``se`` includes the average squared bias of the
         domains (Marker 1995). The other arguments are those of ``direct``.
         """
-        sample = self._by(by, population, size)
+        sample = self._by(by, population, size, poverty_line, formula=formula)
+        self._question_subpopulation(sample)
         return self._blend(sample, formula, indicators, poverty_line, indirect.no_share, 1.0)
 
     def composite(
@@ -277,12 +308,14 @@ class Survey:
         share = choose(indirect.SHARES, method, "composite method")
         if not (isinstance(delta, Real) and delta > 0):
             raise SpecificationError(f"delta must be a positive number, not {delta!r}.")
-        sample = self._by(by, population, size)
+        sample = self._by(by, population, size, poverty_line, formula=formula)
+        if share is indirect.by_sample_size or self._rows.is_subpopulation:
+            sample.question_weights(roughly=True)
         return self._blend(sample, formula, indicators, poverty_line, share, delta)
 
     def coefficients(self, formula: str) -> pd.DataFrame:
         """Weighted least squares coefficients, with design-based ``se`` (Binder 1983)."""
-        sample = self._by(None, None, None)
+        sample = self._by(None, None, None, formula=formula)
         design = sample.model(formula)
         y, x = design.response, design.matrix
 
@@ -290,12 +323,29 @@ class Survey:
             return statistics.synthetic(w, y, x, sample.codes, np.eye(x.shape[1]))
 
         se = np.sqrt(sample.variance(estimator))
-        columns = {"estimate": estimator(self._weights).estimate, "se": se}
+        columns = {"estimate": estimator(sample.weights).estimate, "se": se}
         return pd.DataFrame(columns, index=pd.Index(design.names, name="parameter"))
 
-    def _by(self, by: Columns, population: pd.DataFrame | None, size: str | None) -> DomainSample:
-        design = self._data, self._weights, self._cluster, self._variance
-        return DomainSample(*design, by, population, size)
+    def _by(
+        self,
+        by: Columns,
+        population: pd.DataFrame | None,
+        size: str | None,
+        *items: Any,
+        formula: str | None = None,
+    ) -> DomainSample:
+        """The rows that have the ``items`` (those that name columns) and the formula's columns."""
+        columns = [item for item in items if isinstance(item, str)]
+        columns += [] if formula is None else formula_columns(formula, self._rows.data)
+        keys = as_names(by)
+        return DomainSample(
+            self._rows.select(self._variance, keys, columns), keys, population, size
+        )
+
+    def _question_subpopulation(self, sample: DomainSample) -> None:
+        """The scale of the weights does not matter here, but whose population was given does."""
+        if self._rows.is_subpopulation:
+            sample.question_weights()
 
     def _blend(
         self,
@@ -321,9 +371,12 @@ class Survey:
         return sample.estimates(results, method, interval)
 
     def __repr__(self) -> str:
-        units = plural(len(self._data), "unit")
-        clusters = plural(self._cluster.max() + 1, "primary unit")
+        units = plural(len(self._rows.data), "unit")
+        clusters = plural(self._primary_units, "primary unit")
+        inside = f", for a subpopulation of {self._rows.inside.sum():,}"
         return (
             f"Survey of {units} in {clusters}, with weights that add to "
-            f"{self._weights.sum():,.0f} and {self._variance_name} variances"
+            f"{self._rows.weights.sum():,.0f} and {self._variance_name} variances"
+            + inside
+            * self._rows.is_subpopulation
         )

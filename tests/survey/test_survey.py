@@ -32,7 +32,7 @@ def test_degenerate_domains_never_pass_for_precise(estimator):
             "w": np.linspace(1.1, 7.3, 13),
         }
     )
-    sizes = pd.DataFrame({"d": table.d.unique(), "N": 20})
+    sizes = pd.DataFrame({"d": table.d.unique(), "N": [4, 8, 12, 15, 21]})
     survey = sae.Survey(table, weights="w", psu="psu")
     found = survey.direct("poor", "d", estimator=estimator, population=sizes, size="N")
     frame = found.to_frame(max_cv=100).set_index("d")
@@ -130,7 +130,7 @@ def test_functions_of_population_means_warn(term, homes, districts):
         ({"w": -1}, {}, r"'w' is negative.*\(7\)"),
         ({"w": np.nan}, {}, r"'w' is missing.*\(7\)"),
         ({"y": np.nan}, {}, r"'y' is missing.*\(7\), of area"),
-        ({"district": np.nan}, {}, "missing in 1 row: 7"),
+        ({"district": np.nan}, {}, r"missing in 1 row \(7\)"),
         ({"district": 77}, {}, "not in the population table: '77'"),
         ({"stratum": 4}, {"strata": "stratum"}, "1 stratum: '4'.*single_cluster='centre'"),
         ({"villages": 11}, {"strata": "stratum", "fpc": "villages"}, "varies within a stratum"),
@@ -156,7 +156,7 @@ def test_requests_that_cannot_be_met(homes, districts):
         survey.regression("y ~ x", "district", population=districts)
     with pytest.raises(SAEError, match="needs the domains' populations"):
         survey.direct("y", "district", estimator="horvitz_thompson")
-    with pytest.raises(SAEError, match="not 'gini'"):
-        survey.direct("y", indicators="gini")
+    with pytest.raises(SAEError, match="does not cover 'gini'"):
+        survey.ratio("y", "x", "district", population=districts, size="N", indicators="gini")
     with pytest.raises(SAEError, match="more than once in the population table: '1'"):
         survey.direct("y", "district", population=districts.iloc[[0, *range(6)]], size="N")
