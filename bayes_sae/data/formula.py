@@ -5,8 +5,10 @@ is checked here, and then computed by the small interpreter in ``factors``.
 """
 
 import ast
+import keyword
 import re
 import unicodedata
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -46,6 +48,7 @@ OPERATORS: dict[type, Any] = {
 }  # fmt: skip
 # A term in parentheses with a bar in it, whose left side may hold calls.
 _BAR = re.compile(r"([+~])\s*\(((?:[^()|]|\((?:[^()]|\([^()]*\))*\))+)(\|\|?)([^()|]+)\)")
+_DOT = re.compile(r"(?<![\w.)])\.(?![\w.])")
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
 
@@ -86,6 +89,35 @@ def parse_formula(text: str) -> Formula:
     if not isinstance(text, str):
         raise SpecificationError(f"A formula is text such as 'y ~ x', not {type(text).__name__}.")
     return _parse(text)
+
+
+def expand_dot(formula: str, columns: Iterable[Any], used: Collection[str | None]) -> str:
+    """The formula with ``.`` written out: every column but the responses and the ``used`` ones."""
+    if not isinstance(formula, str):
+        return formula
+    bare = _masked(formula)
+    dots = list(_DOT.finditer(bare, bare.find("~") + 1))
+    if not dots or bare.count("~") != 1:
+        return formula
+    left = parse_formula(formula[: bare.index("~")] + "~ 1")
+    taken = {*used, *left.columns(left.responses)}
+    names = [name for name in dict.fromkeys(columns) if name not in taken]
+    if odd := [name for name in names if not isinstance(name, str) or "`" in name]:
+        raise SpecificationError(f"A formula cannot name the column {odd[0]!r}. Rename it.")
+    if not names:
+        raise SpecificationError(f"The '.' in {formula!r} stands for no column: none is left.")
+    plain = (n if n.isidentifier() and not keyword.iskeyword(n) else f"`{n}`" for n in names)
+    others = " + ".join(plain)
+    for dot in reversed(dots):
+        before, after = formula[: dot.start()], formula[dot.end() :]
+        alone = before.rstrip()[-1] in "~+" and after.lstrip()[:1] in ("", "+", "-")
+        formula = before + (others if alone else f"({others})") + after
+    return formula
+
+
+def _masked(text: str) -> str:
+    """The text with letters in place of all that is quoted."""
+    return _QUOTED.sub(lambda match: "q" * len(match[0]), text)
 
 
 @lru_cache(maxsize=64)
@@ -131,7 +163,7 @@ def _parse(text: str) -> Formula:
 
 def _refuse_bars(text: str) -> None:
     """Answer lme4's (1 + x | area) with the formula and the effects that say the same."""
-    bare = _QUOTED.sub(lambda match: "q" * len(match[0]), text)
+    bare = _masked(text)
     effects: list[str] = []
     rest = text
     for bar in reversed(list(_BAR.finditer(bare))):
@@ -208,7 +240,7 @@ def _count_terms(node: Any, text: str) -> int:
     if symbol == "|":
         raise _refusal(text, "'|'", "Give random effects in effects=, such as IID(on='region').")
     if symbol == ".":
-        raise _refusal(text, "'.'", "Name the covariates.")
+        raise _refusal(text, "'.'", "Only a model's main formula takes it. Name the covariates.")
     if symbol == "~" and any(getattr(side, "operator", None) for side in node.args[:-1]):
         _require_sum(node.args[0], text)
     counts = [_count_terms(argument, text) for argument in node.args]
@@ -289,6 +321,12 @@ def _check(label: str) -> Node:
         for key, most in (("df", MAX_BASIS), ("degree", MAX_POWER)):
             if key in options and options[key] not in range(1, most + 1):
                 raise _refusal(label, f"this {key}", f"Use a whole number from 1 to {most}.")
+        if isinstance(knots := options.get("knots"), tuple):
+            if len(set(knots)) < len(knots) and name == "cr":
+                raise _refusal(label, "a repeated knot", "Give each knot once.")
+            if not all(isinstance(knot, int | float) for knot in knots):
+                raise _refusal(label, "a knot that is no number", "Write knots=[3, 5, 7].")
+            options["knots"] = tuple(sorted(knots))
         kind = "offset" if name == "offset" else "function"
         return Node(kind, name, (visit(node.args[0], depth + 1),), tuple(options.items()))
 

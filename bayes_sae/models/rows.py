@@ -6,9 +6,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.columns import canonical_rows, require_columns
+from bayes_sae.data.formula import expand_dot
+from bayes_sae.effects import Effect, Varying
 
 _POSITION = "position in the table"
 _PLAIN = {"string", "integer", "floating", "mixed-integer-float", "boolean", "date", "empty"}
+
+
+def written_out(
+    formula: str, table: pd.DataFrame, area: str, effects: Sequence[Effect], *used: str | None
+) -> str:
+    """The formula with ``.`` written out, less the shapes and the columns that have other jobs."""
+    require_columns(table, [area])
+    keyed = (effect.effect if isinstance(effect, Varying) else effect for effect in effects)
+    keys = [column for effect in keyed for column in effect.columns(area)]
+    shapes = [name for name, kind in table.dtypes.items() if kind.name == "geometry"]
+    return expand_dot(formula, table.columns, [area, *keys, *shapes, *used])  # type: ignore[list-item]
 
 
 def sorted_rows(

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from bayes_sae.data.design import Design, formula_columns
+from bayes_sae.data.formula import expand_dot
 from bayes_sae.errors import DataError, LimitError, SpecificationError
 
 
@@ -136,3 +137,35 @@ def test_decorated_numbers_never_become_categories(values):
 @pytest.mark.parametrize("values", [["0-14", "15-64", "65+"], ["(0,5]", "(5,9]", "(9,99]"]])
 def test_bands_are_categories(values):
     assert len(Design("~ x", pd.DataFrame({"x": values * 4})).names) == 3
+
+
+@pytest.mark.parametrize(
+    ("formula", "written"),
+    [
+        ("y ~ .", "y ~ a + `b c` + `class`"),
+        ("log(y) ~ . - a + I(a * 1.5)", "log(y) ~ a + `b c` + `class` - a + I(a * 1.5)"),
+        ("y ~ a:.", "y ~ a:(a + `b c` + `class`)"),
+        ("y ~ a - .", "y ~ a - (a + `b c` + `class`)"),
+        ("y ~ `a . b` + np.log(a) + I(a > .5)", "y ~ `a . b` + np.log(a) + I(a > .5)"),
+    ],
+)
+def test_a_dot_stands_for_the_columns_without_another_job(formula, written):
+    assert expand_dot(formula, ["area", "y", "a", "b c", "class"], ["area"]) == written
+
+
+@pytest.mark.parametrize("spline", ["bs", "cr"])
+def test_the_order_of_knots_changes_nothing(spline):
+    table = pd.DataFrame({"x": np.linspace(0, 10, 40)})
+    first, second = (Design(f"~ {spline}(x, knots={k})", table) for k in ([7, 3, 5], [3, 5, 7]))
+    np.testing.assert_array_equal(first.matrix, second.matrix)
+
+
+def test_offsets_add_up_and_take_no_coefficient():
+    table = pd.DataFrame({"a": [1.0, 2, 4], "b": [0.0, 5, 1], "y": [1, 2, 2]})
+    design = Design("y ~ offset(log(a)) + b + offset(2 * b)", table, offsets=True)
+    assert design.names == ["Intercept", "b"]
+    np.testing.assert_allclose(design.offset(table[::-1]), (np.log(table.a) + 2 * table.b)[::-1])
+    with pytest.raises(SpecificationError, match="main formula"):
+        Design("~ offset(a)", table)
+    with pytest.raises(SpecificationError, match="term of its own"):
+        Design("y ~ offset(a):b", table, offsets=True)

@@ -42,8 +42,8 @@ class Domains:
 
     Attributes
     ----------
-    index, sizes : ndarray
-        Each row's domain, and the size at which to take its expected count.
+    index, sizes, weights : ndarray
+        Each row's domain, the size at which to take its expected count, and that count's weight.
     factors : dict
         For each indicator, what turns the sum of those counts into it.
     """
@@ -51,6 +51,7 @@ class Domains:
     keys: pd.DataFrame
     index: np.ndarray
     sizes: np.ndarray
+    weights: np.ndarray
     factors: dict[str, np.ndarray]
     n: np.ndarray
 
@@ -74,11 +75,20 @@ class Domains:
             area=model.area,
             advice="Fill it in for those rows, and leave their count blank.",
         )
+        refuse_rows(
+            model.rows,
+            np.isnan(model.unit_weights) & ((rows_in > 1)[index] | ("count" in names)),
+            "These estimates add up areas of the map that the survey lacks, and so have no weight",
+            area=model.area,
+            advice="Give census=, or add a row for each with a blank response and its population "
+            "as the weight.",
+        )
+        weights = np.nan_to_num(model.unit_weights, nan=1.0)
         used, exposed = np.where(stand_in, 1.0, sizes), (size_in > 0).astype(float)
         factors = {
-            "rate": 1 / np.bincount(index, used),
+            "rate": 1 / np.bincount(index, used * weights),
             "count": exposed,
-            "mean": exposed / rows_in,
+            "mean": exposed / np.bincount(index, weights),
         }
         n = np.bincount(index[model.likelihood.rows], minlength=len(keys))
-        return cls(keys, index, used, {name: factors[name] for name in names}, n)
+        return cls(keys, index, used, weights, {name: factors[name] for name in names}, n)

@@ -96,7 +96,8 @@ class CountEstimates(ABC):
         """Smoothed rates or expected counts, over the model's own rows or over a census.
 
         With a census this is multilevel regression with post-stratification (Gelman and Little
-        1997). Without one, a survey's areas are averaged over their sampled rows only.
+        1997). Without one, a survey's areas are averaged over their sampled rows only, by the
+        model's weights if it has any.
 
         Parameters
         ----------
@@ -169,7 +170,8 @@ class GLMMFit(CountEstimates, BayesianFit["GLMM"]):
             eta = posterior.eta(model.latent, rows)
             mean = model.response_family.mean(eta, domains.sizes[rows], posterior.values)
             touched, within = np.unique(domains.index[rows], return_inverse=True)
-            expected[:, touched] += linear(selection(within, len(touched)).T, mean)
+            adder = selection(within, len(touched)).T
+            expected[:, touched] += linear(adder, mean * domains.weights[rows])
         draws = {name: expected * factor for name, factor in domains.factors.items()}
         return Estimates.from_draws(domains.keys, draws, n=domains.n, method=self.method)
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.data.columns import numbers
 from bayes_sae.data.design import formula_columns
 from bayes_sae.data.ids import id_keys, loosely, match_ids, sorted_ids
 from bayes_sae.effects import IID, Effect, as_effects, bind_effects, graph_areas, with_trends
-from bayes_sae.errors import choose, listing, plural, warn
+from bayes_sae.errors import SpecificationError, choose, listing, plural, warn
 from bayes_sae.families import FAMILIES
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.latent.predictor import Predictor
@@ -22,7 +23,8 @@ from bayes_sae.models.glmm.laplace import fit_laplace
 from bayes_sae.models.glmm.observations import read_counts, size_column, split_exposure
 from bayes_sae.models.glmm.quadrature import fit_ml
 from bayes_sae.models.glmm.rates import fit_empirical_bayes, fit_raw
-from bayes_sae.models.rows import sorted_rows
+from bayes_sae.models.rows import sorted_rows, written_out
+from bayes_sae.models.weighting import likelihood_powers
 from bayes_sae.priors import Prior
 
 
@@ -60,6 +62,11 @@ class GLMM(BayesianModel):
         lack are estimated too.
     priors : dict of Prior, optional
         By parameter name; ``"beta"`` covers all coefficients. Print the model to see them.
+    weights : str, optional
+        A column of survey weights, for rows that are sampled units. Each row's likelihood is
+        raised to its weight, scaled to the effective size of the rows that share its effects
+        (Pfeffermann and others 1998), and ``estimates()`` weights the rows too. Strata play no
+        part, and clusters only if they have an effect.
 
     Examples
     --------
@@ -84,17 +91,26 @@ class GLMM(BayesianModel):
         censored: tuple[int | str, int | str] | None = None,
         effects: Effect | Sequence[Effect] | None = IID(),
         priors: Mapping[str, Prior] | None = None,
+        weights: str | None = None,
     ) -> None:
-        self.formula, self.area, self.family = formula, area, family
+        if not isinstance(weights, str | None):
+            raise SpecificationError(
+                f"weights must be the name of a column, not a {type(weights).__name__}."
+            )
+        self.area, self.family, self.weights = area, family, weights
         self.exposure, self.trials, self.censored = exposure, trials, checked_limits(censored)
         self.effects, self.priors = as_effects(effects), priors and dict(priors)
         self.response_family = choose(FAMILIES, family, "family")
         size = size_column(self.response_family, exposure=exposure, trials=trials)
+        limits = [name for name in self.censored or () if isinstance(name, str)]
+        self.formula = formula = written_out(
+            formula, data, area, self.effects, size, weights, *limits
+        )
         if size is None and self.response_family.proportional and not self.response_family.bounded:
             formula, size = split_exposure(formula)
         self.size_column = size
         effect_columns = [column for effect in self.effects for column in effect.columns(area)]
-        named = [name for name in (size, *(self.censored or ())) if isinstance(name, str)]
+        named = [name for name in (size, weights, *limits) if name is not None]
         used = [*formula_columns(formula, data), *named, *effect_columns]
         self.data, self.whole_data = sorted_rows(data, [area], used)
         counts = read_counts(formula, self.data, area, self.response_family, size, self.censored)
@@ -106,6 +122,10 @@ class GLMM(BayesianModel):
         absent = self._absent_areas(predictable=not needs_more)
         self.rows = pd.concat([self.data, absent], ignore_index=True) if len(absent) else self.data
         self.sizes = np.append(counts.sizes, np.full(len(absent), np.nan if size else 1.0))
+        self.unit_weights = np.ones(len(self.rows))
+        if weights is not None:
+            given = numbers(self.data, weights, area=area, positive=True)
+            self.unit_weights = np.append(given, np.full(len(absent), np.nan))
         self.terms = bind_effects(self.effects, self.rows, area)
         self.design = with_trends(self.design, self.terms, self.data)
         intercepts = np.ones((len(absent), len(self.design.names)))
@@ -160,13 +180,19 @@ class GLMM(BayesianModel):
         predictor = Predictor.of(
             self.matrix, self.design.names, self.terms, self.rows, centre=centre, offset=offset
         )
-        return LatentModel(predictor, likelihood, self.priors)
+        powers = None
+        if self.weights is not None:
+            groups = [loading.groups[likelihood.rows] for loading in predictor.loadings]
+            units = likelihood.sizes if self.response_family.bounded else None
+            weights = self.unit_weights[likelihood.rows]
+            powers = likelihood_powers(weights, groups, self.weights, units)
+        return LatentModel(predictor, likelihood, self.priors, powers)
 
     def _bayesian_fit(self, **fields: Any) -> GLMMFit:
         return GLMMFit(**fields)
 
     def arguments(self) -> dict[str, Any]:
-        names = ["formula", "area", "family", "exposure", "trials", "censored"]
+        names = ["formula", "area", "family", "exposure", "trials", "censored", "weights"]
         given = {name: getattr(self, name) for name in [*names, "effects", "priors"]}
         return given | {"data": self.whole_data}
 
@@ -179,8 +205,17 @@ class GLMM(BayesianModel):
             "empirical_bayes": partial(fit_empirical_bayes, self),
         }
 
+    def fit(self, method: str = "nuts", *, seed: int | None = None, **options: Any) -> Any:
+        if self.weights is not None and method in ("raw", "empirical_bayes"):
+            raise SpecificationError(
+                f"method={method!r} takes counts as they are, and would ignore the weights "
+                f"{self.weights!r}. For each area's own weighted rate, use sae.Survey(...).direct."
+            )
+        return super().fit(method, seed=seed, **options)
+
     def equations(self) -> list[str]:
         lines = self.response_family.equations(self.response, self.size_column)
         if hidden := np.count_nonzero(np.not_equal(*self.likelihood.limits)):
             lines.append(f"with {plural(int(hidden), 'count')} known only to lie in a range")
-        return lines + self._predictor_equations()
+        weighted = [f"Survey weights: {self.weights}"] if self.weights else []
+        return lines + self._predictor_equations() + weighted

@@ -57,7 +57,9 @@ def fit_ml(model: "GLMM", seed: int, *, nodes: int = 25) -> "QuadratureGLMMFit":
     own, (term,) = model.response_family.parameters, predictor.terms
     offset = 0.0 if predictor.offset is None else predictor.offset[likelihood.rows]
     solution = fit_quadrature(
-        lambda eta, extra: likelihood.log_density(eta + offset, _values(model, extra, unit)),
+        lambda eta, extra: model.latent.weighted(
+            likelihood.log_density(eta + offset, _values(model, extra, unit))
+        ),
         predictor.matrix[likelihood.rows],
         predictor.loadings[0].groups[likelihood.rows],
         areas=term.size,
@@ -154,7 +156,8 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         eta, weights = self._eta(), found.weights[levels].T
 
         def means(shift: float = 0.0, change: np.ndarray | float = 0.0) -> np.ndarray:
-            return family.mean(eta + shift, domains.sizes, self._family_values(change))
+            values = self._family_values(change)
+            return family.mean(eta + shift, domains.sizes, values) * domains.weights
 
         def slope(shift: float, change: np.ndarray | float) -> np.ndarray:
             ends = [means(step * shift, step * change) for step in (_STEP, -_STEP)]
