@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_sae.bayes.compat import arviz, nutpie_model
 from bayes_sae.errors import FitError
-from bayes_sae.numerics.program import Program, gradient_entry, value_entry
+from bayes_sae.numerics.program import Program, SamplerData, gradient_entry, value_entry
 
 # nutpie's statistics, under the names that ArviZ knows.
 _STATISTICS = {
@@ -50,7 +50,7 @@ def run_nuts(
         compiled_expand_func=value_entry.compiled,
         initial_point_func=lambda seed: start(np.random.default_rng(seed)),
         shared_data={},
-        user_data=np.append(density.header, keep.header.ctypes.data),
+        user_data=np.array(SamplerData(density.address, keep.address), np.int64),
         n_expanded=keep.n_outputs,
         shape_info=(["kept"], [slice(0, keep.n_outputs)], [(keep.n_outputs,)]),
         logp_func=density,

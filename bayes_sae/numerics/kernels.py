@@ -14,7 +14,12 @@ import numpy as np
 from bayes_sae.numerics.native import indices, kernel, reals
 
 ADD, SUBTRACT, MULTIPLY, SCALE, SHIFT, SUM, COPY = range(7)
-EXP, LOG, LOG1P, EXPM1, SQRT, RECIPROCAL, SOFTPLUS, EXPIT, POSITIVE_PART, SIN = range(10)
+EXP, LOG, LOG1P, EXPM1, SQRT, RECIPROCAL, SOFTPLUS, EXPIT, SIN, COS, TANH = range(11)
+MAXIMUM, LOGADDEXP, POWER = range(3)
+# From here up, the digamma function's asymptotic series is right to 2e-14.
+_SERIES_START = 10.0
+# Rows of a matrix that stay in the processor's cache together.
+_BLOCK_ROWS = 512
 
 
 @kernel
@@ -92,8 +97,10 @@ def elementwise(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: 
                 value, slope = math.expm1(x), math.exp(x)
             elif code == SIN:
                 value, slope = math.sin(x), math.cos(x)
-            elif code == POSITIVE_PART:
-                value, slope = (0.0, 0.0) if x < 0.0 else (x, 1.0)
+            elif code == COS:
+                value, slope = math.cos(x), -math.sin(x)
+            elif code == TANH:
+                value, slope = math.tanh(x), 1.0 / math.cosh(x) ** 2
             else:
                 small = math.exp(-abs(x))
                 expit = (1.0 if x > 0.0 else small) / (1.0 + small)
@@ -105,22 +112,52 @@ def elementwise(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: 
 
 
 @kernel
-def log_gamma(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
-    """For positive arguments. The digamma function is its asymptotic series, moved up to 10."""
-    for i in range(k[0]):
-        x = a[i]
-        if not x > 0.0:
-            out[i] = math.nan
-        elif not backward:
-            out[i] = math.lgamma(x)
+def pairwise(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
+    """A scalar has a stride of 0. The forward pass leaves both slopes behind the ``n`` values."""
+    code, n, a_stride, b_stride = k[0], k[1], k[2], k[3]
+    if backward:
+        for i in range(n):
+            d_a[i * a_stride] += d_out[i] * out[n + i]
+            d_b[i * b_stride] += d_out[i] * out[2 * n + i]
+        return
+    for i in range(n):
+        x, y = a[i * a_stride], b[i * b_stride]
+        if code == POWER:
+            value = x**y
+            by_x = 0.0 if y == 0.0 else y * x ** (y - 1.0)
+            by_y = 0.0 if value == 0.0 else value * math.log(x)
+        elif x == y:  # Two equal infinities have no difference.
+            value, by_x, by_y = x if code == MAXIMUM else x + math.log(2.0), 0.5, 0.5
         else:
-            digamma = 0.0
-            while x < 10.0:
-                digamma -= 1.0 / x
-                x += 1.0
-            r = 1.0 / (x * x)
-            series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
-            d_a[i] += d_out[i] * (digamma + math.log(x) - 0.5 / x - series)
+            first = x > y or x != x  # NaN wins, as in NumPy.
+            value, larger, smaller = x if first else y, 1.0, 0.0
+            if code == LOGADDEXP:
+                ratio = math.exp(-abs(x - y))
+                value += math.log1p(ratio)
+                larger = 1.0 / (1.0 + ratio)
+                smaller = ratio * larger
+            by_x, by_y = (larger, smaller) if first else (smaller, larger)
+        out[i], out[n + i], out[2 * n + i] = value, by_x, by_y
+
+
+@kernel
+def log_gamma(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
+    """log|Γ|. The digamma function is its asymptotic series, after a reflection and a shift."""
+    n = k[0]
+    for i in range(n):
+        x = a[i]
+        if not backward:
+            out[i] = math.lgamma(x)
+            continue
+        digamma = 0.0
+        if x < 0.0:
+            digamma, x = -math.pi / math.tan(math.pi * (x - np.rint(x))), 1.0 - x
+        while x < _SERIES_START:
+            digamma -= 1.0 / x
+            x += 1.0
+        r = 1.0 / (x * x)
+        series = r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
+        d_a[i] += d_out[i] * (digamma + math.log(x) - 0.5 / x - series)
 
 
 @kernel
@@ -164,8 +201,8 @@ def weighted_gram(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k
     if not backward:
         for q in range(p * (p + 1) // 2):
             out[q] = 0.0
-    for first in range(0, n, 512):  # Blocks of rows stay in the cache.
-        last, q = min(first + 512, n), 0
+    for first in range(0, n, _BLOCK_ROWS):
+        last, q = min(first + _BLOCK_ROWS, n), 0
         for r in range(p):
             for c in range(r + 1):
                 total = d_out[q] if backward else 0.0

@@ -6,19 +6,33 @@ and can be called from the sampler's threads without the interpreter lock.
 
 import ctypes
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
 # Callers leave out the typing context, which numba's own annotations do not allow for.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
+WORD_BYTES = 8
 REALS = types.CPointer(types.float64)
 WORDS = types.CPointer(types.int64)
 # (backward, out, a, b, d_out, d_a, d_b, constants)
 KERNEL = types.void(types.int64, REALS, REALS, REALS, REALS, REALS, REALS, WORDS)
+
+
+def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    try:
+        return compiler(cache=True)(function)
+    except RuntimeError:  # No folder is writable, so there can be no cache.
+        return compiler()(function)
+
+
+def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """``numba.njit``, with a cache on disk if any folder will take one."""
+    return partial(_cached, partial(numba.njit, **options))
 
 
 class CFunction:
@@ -31,10 +45,7 @@ class CFunction:
     def compiled(self) -> Any:
         # Sums may be reordered, for speed; NaN and infinity keep their meaning.
         options: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-        try:
-            return numba.cfunc(self._signature, cache=True, **options)(self._function)
-        except RuntimeError:  # No folder is writable, so there can be no cache.
-            return numba.cfunc(self._signature, **options)(self._function)
+        return _cached(partial(numba.cfunc, self._signature, **options), self._function)
 
     @property
     def address(self) -> int:
@@ -54,21 +65,24 @@ def c_function(signature: Any) -> Callable[[Callable[..., Any]], CFunction]:
 kernel = c_function(KERNEL)
 
 
-def _pointer_to(element: Any) -> Any:
-    pointer = types.CPointer(element)
-
+def _address_as(target: Any) -> Any:
     def cast(context: Any, address: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.inttoptr(args[0], context.get_value_type(pointer))
+            return builder.inttoptr(args[0], context.get_value_type(target))
 
-        return pointer(types.int64), emit
+        return target(types.int64), emit
 
     return intrinsic(cast)
 
 
-reals = _pointer_to(types.float64)
-words = _pointer_to(types.int64)
-indices = _pointer_to(types.int32)
+reals = _address_as(REALS)
+words = _address_as(WORDS)
+indices = _address_as(types.CPointer(types.int32))
+
+
+def record_reader(layout: Any) -> Any:
+    """What lets a kernel read, by name, the words of a named tuple that lie at an address."""
+    return _address_as(numba.from_dtype(np.dtype([(name, np.int64) for name in layout._fields])))
 
 
 @intrinsic

@@ -5,9 +5,8 @@ ever compiled: a new formula, effect or data set is only a new table.
 """
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numba import types
@@ -16,20 +15,58 @@ from bayes_sae.numerics import kernels
 from bayes_sae.numerics.expression import Expression, Value, in_order
 from bayes_sae.numerics.native import (
     REALS,
-    WORDS,
+    WORD_BYTES,
     CFunction,
     c_function,
     call,
     exchange,
     reals,
+    record_reader,
     words,
 )
+from bayes_sae.parallel import core_count
 
 # A kernel, its constants, and how many scratch values it keeps behind its result.
 Step = tuple[CFunction, Sequence[Any], int]
-_STEP_WORDS = 5
 # The sampler treats this status as a divergence, not as a failure.
 _NOT_FINITE = 4
+# A workspace is a lock, alone on its cache line, then values, then derivatives.
+_LOCK_WORDS = 8
+
+
+class _Header(NamedTuple):
+    """All that compiled code knows of a program. Places count values from a workspace's first."""
+
+    run: int  # The address of `_run`.
+    n_steps: int
+    steps: int  # The address of the table of calls.
+    n_inputs: int
+    n_outputs: int
+    first_output: int
+    size: int  # The values in a workspace.
+    n_spaces: int
+    spaces: int  # The address of the workspaces' addresses.
+
+
+class _Call(NamedTuple):
+    """A row of the table: a kernel's address, three places, and its constants' address."""
+
+    kernel: int
+    out: int
+    a: int
+    b: int
+    constants: int
+
+
+class SamplerData(NamedTuple):
+    """What the sampler passes to `gradient_entry` and `value_entry`: two programs' addresses."""
+
+    density: int
+    keep: int
+
+
+_header_at, _call_at, _sampler_data_at = map(record_reader, (_Header, _Call, SamplerData))
+_CALL_BYTES = WORD_BYTES * len(_Call._fields)
 
 
 def _arithmetic(node: Expression) -> Step:
@@ -45,6 +82,12 @@ def _elementwise(node: Expression) -> Step:
     return kernels.elementwise, [getattr(kernels, node.operation.upper()), node.size], node.size
 
 
+def _pairwise(node: Expression) -> Step:
+    strides = [operand.size != 1 for operand in node.operands]
+    code = getattr(kernels, node.operation.upper())
+    return kernels.pairwise, [code, node.size, *strides], 2 * node.size
+
+
 def _sparse(node: Expression) -> Step:
     matrix = node.detail.tocoo()
     entries = [matrix.row, matrix.col, matrix.data.astype(float)]
@@ -57,10 +100,11 @@ def _dense(node: Expression) -> Step:
     return kernels.dense_product, [tall, *sorted(matrix.shape), matrix.T if tall else matrix], 0
 
 
-_FUNCTIONS = "exp log log1p expm1 sqrt sin reciprocal softplus expit positive_part"
+_FUNCTIONS = "exp log log1p expm1 sqrt sin cos tanh reciprocal softplus expit"
 _STEPS: dict[str, Callable[[Expression], Step]] = {
     **dict.fromkeys(["add", "subtract", "multiply"], _arithmetic),
     **dict.fromkeys(_FUNCTIONS.split(), _elementwise),
+    **dict.fromkeys(["maximum", "logaddexp", "power"], _pairwise),
     "sum": lambda node: (kernels.arithmetic, [kernels.SUM, node.operands[0].size], 0),
     "gammaln": lambda node: (kernels.log_gamma, [node.size], 0),
     "sparse": _sparse,
@@ -71,62 +115,65 @@ _STEPS: dict[str, Callable[[Expression], Step]] = {
 }
 
 
-@c_function(types.int64(types.int64, REALS, REALS, REALS, WORDS))
-def _run(backward: int, x: Any, gradient: Any, out: Any, header: Any) -> int:
-    n_steps, steps, n_in, n_out = header[0], words(header[1]), header[2], header[3]
-    first_out, size, n_spaces, spaces = header[4], header[5], header[6], header[7]
-    # Each thread claims a workspace of its own: a lock, then values, then derivatives.
-    space = 0
-    while exchange(words(words(spaces)[space]), 1):
-        space = (space + 1) % n_spaces
-    lock = words(spaces)[space]
-    v = lock + 64
-    d = v + 8 * size
+@c_function(types.int64(types.int64, REALS, REALS, REALS, types.int64))
+def _run(backward: int, x: Any, gradient: Any, out: Any, program: int) -> int:
+    header = _header_at(program)
+    n_steps, n_inputs, first_output = header.n_steps, header.n_inputs, header.first_output
+    # Each thread claims a workspace of its own.
+    spaces, space = words(header.spaces), 0
+    while exchange(words(spaces[space]), 1):
+        space = (space + 1) % header.n_spaces
+    lock = spaces[space]
+    v = lock + WORD_BYTES * _LOCK_WORDS
+    d = v + WORD_BYTES * header.size
     value, derivative = reals(v), reals(d)
-    for i in range(n_in):
+    for i in range(n_inputs):
         value[i] = x[i]
     for sweep in range(1 + backward):
         if sweep:
-            for i in range(size):
+            for i in range(header.size):
                 derivative[i] = 0.0
-            derivative[first_out] = 1.0
+            derivative[first_output] = 1.0
         for count in range(n_steps):
-            s = _STEP_WORDS * (n_steps - 1 - count if sweep else count)
-            o, a, b = 8 * steps[s + 1], 8 * steps[s + 2], 8 * steps[s + 3]
+            step = _call_at(header.steps + _CALL_BYTES * (n_steps - 1 - count if sweep else count))
+            o, a, b = WORD_BYTES * step.out, WORD_BYTES * step.a, WORD_BYTES * step.b
             call(
-                steps[s],
+                step.kernel,
                 (
                     sweep, reals(v + o), reals(v + a), reals(v + b),
-                    reals(d + o), reals(d + a), reals(d + b), words(steps[s + 4]),
+                    reals(d + o), reals(d + a), reals(d + b), words(step.constants),
                 ),
             )  # fmt: skip
-    for i in range(n_out):
-        out[i] = value[first_out + i]
+    for i in range(header.n_outputs):
+        out[i] = value[first_output + i]
     check = out[0] * 0.0
-    for i in range(n_in * backward):
+    for i in range(n_inputs * backward):
         gradient[i] = derivative[i]
         check += derivative[i] * 0.0
     exchange(words(lock), 0)
     return _NOT_FINITE if backward and check != 0.0 else 0
 
 
-@c_function(types.int64(types.uint64, REALS, REALS, REALS, WORDS))
-def gradient_entry(n_in: int, x: Any, gradient: Any, out: Any, header: Any) -> int:
+@c_function(types.int64(types.uint64, REALS, REALS, REALS, types.int64))
+def gradient_entry(n_inputs: int, x: Any, gradient: Any, out: Any, data: int) -> int:
     """A log density and its gradient, in the form that nutpie calls."""
-    return call(header[8], (np.int64(1), x, gradient, out, header))
+    program = _sampler_data_at(data).density
+    return call(_header_at(program).run, (np.int64(1), x, gradient, out, program))
 
 
-@c_function(types.int64(types.uint64, types.uint64, REALS, REALS, WORDS))
-def value_entry(n_in: int, n_out: int, x: Any, out: Any, header: Any) -> int:
-    """The values to keep from a draw, in the form that nutpie calls; ``header[9]`` makes them."""
-    return call(header[8], (np.int64(0), x, out, out, words(header[9])))
+@c_function(types.int64(types.uint64, types.uint64, REALS, REALS, types.int64))
+def value_entry(n_inputs: int, n_outputs: int, x: Any, out: Any, data: int) -> int:
+    """The values to keep from a draw, in the form that nutpie calls."""
+    program = _sampler_data_at(data).keep
+    return call(_header_at(program).run, (np.int64(0), x, out, out, program))
 
 
-@c_function(types.int64(*[types.int64] * 5, WORDS))
-def _run_rows(rows: int, backward: int, x: int, gradient: int, out: int, header: Any) -> int:
+@c_function(types.int64(*[types.int64] * 6))
+def _run_rows(rows: int, backward: int, x: int, gradient: int, out: int, program: int) -> int:
+    header = _header_at(program)
     for i in range(rows):
-        at, to = 8 * i * header[2], 8 * i * header[3]
-        call(header[8], (backward, reals(x + at), reals(gradient + at), reals(out + to), header))
+        at, to = WORD_BYTES * i * header.n_inputs, WORD_BYTES * i * header.n_outputs
+        call(header.run, (backward, reals(x + at), reals(gradient + at), reals(out + to), program))
     return 0
 
 
@@ -155,7 +202,7 @@ class Program:
         self.n_inputs, self.n_outputs = int(self._input_ends[-1]), result.size
         # Kernels hold bare addresses, so the arrays behind them must stay alive.
         self._kept: list[np.ndarray] = []
-        steps: list[list[int]] = []
+        steps: list[_Call] = []
         starts = self._input_ends - [part.size for part in inputs]
         place = {id(part): int(start) for part, start in zip(inputs, starts, strict=True)}
         size = self.n_inputs
@@ -173,24 +220,35 @@ class Program:
             if node.operation == "concatenate":
                 for part in node.operands:
                     constants = self._pack([kernels.COPY, part.size])
-                    steps.append([kernels.arithmetic.address, at, place[id(part)], 0, constants])
+                    copy = _Call(kernels.arithmetic.address, at, place[id(part)], 0, constants)
+                    steps.append(copy)
                     at += part.size
             elif node.operation != "constant":
                 kernel, details, scratch = _STEPS[node.operation](node)
                 a, b = [*(place[id(operand)] for operand in node.operands), 0][:2]
-                steps.append([kernel.address, at, a, b, self._pack(details)])
+                steps.append(_Call(kernel.address, at, a, b, self._pack(details)))
                 size += scratch
-        self.threads = min(threads, os.cpu_count() or 1)
-        spaces = [np.zeros(8 + 2 * size) for _ in range(self.threads)]
+        self.threads = min(threads, core_count())
+        spaces = [np.zeros(_LOCK_WORDS + 2 * size) for _ in range(self.threads)]
         for node in nodes:
             if node.operation == "constant":
                 for space in spaces:
-                    space[8 + place[id(node)] :][: node.size] = node.detail
-        table = self._pack([word for step in steps for word in step])
-        sizes = [self.n_inputs, self.n_outputs, place[id(result)], size, len(spaces)]
-        self.header = np.array(
-            [len(steps), table, *sizes, self._pack(spaces), _run.address], dtype=np.int64
+                    space[_LOCK_WORDS + place[id(node)] :][: node.size] = node.detail
+        header = _Header(
+            run=_run.address,
+            n_steps=len(steps),
+            steps=self._pack([word for step in steps for word in step]),
+            n_inputs=self.n_inputs,
+            n_outputs=self.n_outputs,
+            first_output=place[id(result)],
+            size=size,
+            n_spaces=len(spaces),
+            spaces=self._pack(spaces),
         )
+        self.address = self._pack(header)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A program holds addresses, so it cannot be copied. Build it again.")
 
     def _pack(self, items: Sequence[Any]) -> int:
         """The address of a list of words, in which an array stands as its address."""
@@ -212,8 +270,8 @@ class Program:
             raise ValueError(f"The program takes {self.n_inputs} values, not {x.shape[-1]}.")
         out = np.empty((*x.shape[:-1], self.n_outputs))
         gradient = np.empty(x.shape if backward else 0)
-        addresses = (array.ctypes.data for array in (x, gradient, out, self.header))
-        _run_rows.by_address(math.prod(x.shape[:-1]), backward, *addresses)
+        addresses = (array.ctypes.data for array in (x, gradient, out))
+        _run_rows.by_address(math.prod(x.shape[:-1]), backward, *addresses, self.address)
         return out, gradient
 
     def __call__(self, *values: Any) -> list[np.ndarray]:

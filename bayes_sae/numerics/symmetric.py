@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_sae.numerics import kernels
-from bayes_sae.numerics.expression import Expression, Value, concatenate, is_recorded
+from bayes_sae.numerics.expression import Expression, Value, concatenate, is_recorded, require_size
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,8 @@ class Symmetric:
     def quadratic_form(self, x: Value) -> Value:
         """x'·M·x."""
         if is_recorded(x, self.values):
+            require_size(x, self.size, "This quadratic form")
+            require_size(self.values, len(self.rows), "This matrix")
             step = kernels.quadratic_form, [len(self.rows), self.rows, self.columns], 0
             return Expression("kernel", 1, self.values, x, detail=step)
         return x @ (self.to_sparse() @ x)
