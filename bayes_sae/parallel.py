@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
@@ -9,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from bayes_sae.errors import SpecificationError, choose
+from bayes_sae.errors import FitError, SpecificationError, choose
 from bayes_sae.progress import progress_bar, worker
 
 T = TypeVar("T")
@@ -84,11 +85,35 @@ def _call(function: Callable[[T], R], task: T) -> R:
         worker.busy = was_busy
 
 
-def _single_threaded_blas() -> Any:
-    """Tasks already fill the cores, and a threaded BLAS under them would only contend."""
-    from threadpoolctl import threadpool_limits
+class _OneBlasThread:
+    """Holds BLAS to one thread, as tasks or chains already fill the cores.
 
-    return threadpool_limits(1, user_api="blas")
+    The limit is the whole process's, so those who overlap share it, and the last one lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._before: dict[str, tuple[Any, int]] = {}
+
+    def __enter__(self) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        with self._lock:
+            self._holders += 1
+            for library in libraries:
+                self._before.setdefault(library.filepath, (library, library.num_threads))
+                library.set_num_threads(1)
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            while self._before and not self._holders:
+                _, (library, threads) = self._before.popitem()
+                library.set_num_threads(threads)
+
+
+one_blas_thread = _OneBlasThread()
 
 
 @contextmanager
@@ -107,13 +132,13 @@ def _serial(function: Callable[[Any], Any]) -> Iterator[Pool]:
 def _threads(function: Callable[[Any], Any]) -> Iterator[Pool]:
     from concurrent.futures import ThreadPoolExecutor
 
-    with _single_threaded_blas(), ThreadPoolExecutor(core_count()) as pool:
+    with one_blas_thread, ThreadPoolExecutor(core_count()) as pool:
         yield partial(pool.submit, partial(_call, function)), core_count()
 
 
 def _install(pickled: bytes) -> None:
     worker.function = pickle.loads(pickled)
-    _single_threaded_blas()
+    one_blas_thread.__enter__()  # For the worker's whole life.
 
 
 def _call_installed(task: bytes) -> Any:
@@ -126,16 +151,24 @@ def _call_pickled(function: Callable[[Any], Any], task: bytes) -> Any:
 
 @contextmanager
 def _processes(function: Callable[[Any], Any]) -> Iterator[Pool]:
-    from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
-
+    # Unlike Python's own pools, loky neither forks a process that has threads, which can
+    # deadlock, nor runs the user's script again, which would need a main guard.
     from cloudpickle import dumps
+    from loky import BrokenProcessPool, ProcessPoolExecutor
 
-    # Forking a process that has threads can deadlock.
-    with ProcessPoolExecutor(
-        core_count(), get_context("spawn"), initializer=_install, initargs=(dumps(function),)
-    ) as pool:
+    # It replaces a worker that has grown, which loses no task.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
+    pool = ProcessPoolExecutor(core_count(), initializer=_install, initargs=(dumps(function),))
+    try:
         yield (lambda task: pool.submit(_call_installed, dumps(task))), 2 * core_count()
+    except BrokenProcessPool as error:
+        raise FitError(
+            "A worker process stopped: it may have run out of memory, or have been unable to "
+            'import a module that a task needs. Use scheduler="threads", which needs neither a '
+            "copy of the data nor a new process."
+        ) from error
+    finally:
+        pool.shutdown()
 
 
 @contextmanager

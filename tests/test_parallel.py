@@ -1,9 +1,15 @@
 import itertools
+import os
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from bayes_sae.errors import DataError, SpecificationError
+from bayes_sae.errors import DataError, FitError, SpecificationError
 from bayes_sae.parallel import core_count, run_tasks
 
 
@@ -41,3 +47,38 @@ def test_tasks_within_a_task_stay_on_its_thread():
 def test_an_unknown_scheduler_is_refused_at_once():
     with pytest.raises(SpecificationError, match="Did you mean 'threads'"):
         run_tasks(abs, [1], scheduler="thread", label="Test")
+
+
+def test_the_last_of_overlapping_runs_gives_blas_its_threads_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        first, second = (run_tasks(np.sqrt, range(3), label="Test") for _ in range(2))
+        next(first), next(second)
+        first.close()
+        assert threads() <= {1}
+        second.close()
+        assert threads() == before
+
+
+def test_processes_need_no_main_guard(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "from bayes_sae.parallel import run_tasks\n"
+        "print('started')\n"
+        "large = bytes(10**6)\n"
+        "def work(k):\n"
+        "    return len(large) + k\n"
+        "print(list(run_tasks(work, range(2), scheduler='processes', label='Test')))\n"
+    )
+    variables = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    done = subprocess.run(
+        [sys.executable, script], capture_output=True, text=True, timeout=120, env=variables
+    )
+    assert (done.stdout, done.stderr) == ("started\n[1000000, 1000001]\n", "")
+
+
+def test_a_worker_that_dies_is_reported():
+    with pytest.raises(FitError, match="worker process stopped"):
+        list(run_tasks(os._exit, [1], scheduler="processes", label="Test"))

@@ -1,7 +1,14 @@
 """All that differs between PyMC 5 and PyMC 6, with the ArviZ and nutpie that come with each."""
 
+import atexit
+import os
+import shutil
+import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,22 +19,47 @@ def arviz() -> Any:
     with warnings.catch_warnings():
         # ArviZ 0.23 announces version 1 on import, which this package is ready for.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except OSError:  # It notes the day in the user's cache, which may be read-only.
+            with _spare_home():
+                import arviz
 
     return arviz
 
 
+@contextmanager
+def _spare_home() -> Iterator[None]:
+    names = ("HOME", "XDG_CACHE_HOME")
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    os.environ.update(dict.fromkeys(names, _spare_folder()))
+    try:
+        yield
+    finally:
+        for name in names:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+def prepare_pymc() -> None:
+    """Call before PyMC is imported, so that it is quiet and has a folder to compile in."""
+    arviz()
+    flags, home = os.environ.get("PYTENSOR_FLAGS", ""), Path(os.path.expanduser("~"))
+    writable = any(at.is_dir() and os.access(at, os.W_OK) for at in (home / ".pytensor", home))
+    if not writable and "compiledir" not in flags and "PYTENSORRC" not in os.environ:
+        os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={_spare_folder()}".lstrip(",")
+
+
+@cache
+def _spare_folder() -> str:
+    """A folder for caches, which lasts as long as this process."""
+    folder = tempfile.mkdtemp(prefix="bayes-sae-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
 def is_arviz_1() -> bool:
     return int(arviz().__version__.split(".")[0]) >= 1
-
-
-def nutpie_model(**fields: Any) -> Any:
-    """The class that carries two C functions and their data to the sampler."""
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    if "shared_var_keys" in CompiledPyMCModel.__dataclass_fields__:
-        fields["shared_var_keys"] = {}
-    return CompiledPyMCModel(**fields)
 
 
 def inference_data(groups: Mapping[str, Any]) -> Any:

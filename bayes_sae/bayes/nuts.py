@@ -60,17 +60,29 @@ def sample(
         started = time.perf_counter()
         posterior = _run(model, target, settings, [seed, count], show)
         seconds += time.perf_counter() - started
-        figures = _figures(model, posterior) | vars(settings)
-        figures |= {"runs": count, "parameterisation": target.name, "sampling_seconds": seconds}
-        problems = _problems(figures)
-        if not problems:
+        run = assess(
+            model,
+            posterior,
+            settings,
+            runs=count,
+            parameterisation=target.name,
+            sampling_seconds=seconds,
+        )
+        if not run.problems:
             break
+        figures = run.figures
         harder = replace(_harder(settings, figures, min(MOST_DRAWS, affordable)), **given)
         safer = next(forms, target) if count > 1 or figures["r_hat"] > 1.05 else target
         if harder == settings and safer is target:
             break
         settings, target = harder, safer
-    return Run(posterior, figures, problems)
+    return run
+
+
+def assess(model: LatentModel, posterior: Posterior, settings: Settings, **more: Any) -> Run:
+    """The verdict on draws from any sampler, whose statistics have PyMC's names."""
+    figures = _figures(model, posterior) | vars(settings) | more
+    return Run(posterior, figures, _problems(figures))
 
 
 def _checked(**settings: Any) -> dict[str, Any]:
@@ -119,7 +131,8 @@ def _figures(model: LatentModel, posterior: Posterior) -> dict[str, Any]:
         "r_hat": float(r_hat.max()),
         "ess_bulk": float(bulk.min()),
         "ess_tail": float(tail.min()),
-        "divergences": int(posterior.statistics["diverging"].sum()),
+        "divergences": int(np.sum(posterior.statistics.get("diverging", 0))),
+        "at_max_tree_depth": int(np.sum(posterior.statistics.get("reached_max_treedepth", 0))),
         "slowest": owners[np.argmin(np.minimum(bulk, tail))],
     }
 
@@ -140,6 +153,14 @@ def _problems(figures: dict[str, Any]) -> tuple[str, ...]:
             f"{MOST_R_HAT} is wanted) and the effective sample size of {figures['slowest']!r} is "
             f"{size:.0f} (at least {LEAST_ESS}). Ask for more than draws={figures['draws']}, "
             "give that parameter a firmer prior, or simplify the model."
+        )
+    # A trajectory that is cut off biases nothing, so it matters only when something else is wrong.
+    if problems and (cut := figures["at_max_tree_depth"]):
+        problems.append(
+            f"Of {figures['chains'] * figures['draws']:,} trajectories, {cut:,} reached the "
+            "greatest tree depth and were cut off, so the steps are too small for this posterior. "
+            "More tuning (tune=) or firmer priors may help; a higher target_accept makes the steps "
+            "smaller still."
         )
     return tuple(problems)
 

@@ -263,7 +263,8 @@ class Program:
         self._kept.append(np.array(packed, dtype=np.int64))
         return self._kept[-1].ctypes.data
 
-    def _call(self, values: Sequence[Any], backward: bool) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, values: Sequence[Any], backward: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs end to end, and if ``backward`` the gradient end to end."""
         parts = [np.atleast_1d(value) for value in values]
         x = np.ascontiguousarray(np.concatenate(parts, axis=-1, dtype=float))
         if x.shape[-1] != self.n_inputs:
@@ -280,11 +281,11 @@ class Program:
 
     def joined(self, *values: Any) -> np.ndarray:
         """The outputs, end to end."""
-        return self._call(values, False)[0]
+        return self.run(values, False)[0]
 
     def gradient(self, *values: Any) -> tuple[Any, list[np.ndarray]]:
         """The first output, and its gradient with respect to each input."""
-        out, gradient = self._call(values, True)
+        out, gradient = self.run(values, True)
         return out.T[0], np.split(gradient, self._input_ends[:-1], axis=-1)
 
     def split(self, joined: np.ndarray) -> list[np.ndarray]:
