@@ -6,12 +6,16 @@ that ``names`` lists. The kinds and their parts are the file format: add to them
 
 import dataclasses
 import datetime
+import os
+import uuid
 from collections.abc import Callable, Mapping
 from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from scipy import sparse
 
 from bayes_sae.errors import SpecificationError
@@ -25,14 +29,20 @@ _MOST_SPARSE_ROWS = 10_000_000
 
 def encode(value: Any, store: Callable[[np.ndarray], Any]) -> Any:
     """JSON for a value. ``store`` keeps a numeric array, and returns JSON that finds it again."""
-    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        value = value.item()
+    if isinstance(value, np.generic):
+        value = _plain(value)
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"kind": "array", "parts": [store(value), value.dtype.name, list(value.shape)]}
     kind, parts = _parts(value)
     return {"kind": kind, "parts": [encode(part, store) for part in parts]}
+
+
+def _plain(value: np.generic) -> Any:
+    # A long double has no item, and that of a time in nanoseconds is a bare number.
+    converters = {"f": float, "M": pd.Timestamp, "m": pd.Timedelta}
+    return converters.get(value.dtype.kind, np.generic.item)(value)
 
 
 def decode(node: Any, fetch: Callable[[Any], np.ndarray]) -> Any:
@@ -66,14 +76,41 @@ def _parts(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, list | tuple):
         return "list" if isinstance(value, list) else "tuple", list(value)
     if isinstance(value, np.ndarray):
-        return "labels", [value.ravel().tolist(), value.shape]
-    if isinstance(value, datetime.date):
-        return "time" if isinstance(value, datetime.datetime) else "date", [value.isoformat()]
-    if isinstance(value, Decimal):
-        return "decimal", [str(value)]
-    if isinstance(value, bytes):
-        return "bytes", [value.hex()]
+        return "labels", [list(value.flat), value.shape]
+    for types, (kind, parts) in _SIMPLE.items():
+        if isinstance(value, types):
+            return kind, parts(value)
     return _pandas_parts(value)
+
+
+def _time_parts(time: datetime.datetime) -> list[str]:
+    zone = getattr(time.tzinfo, "key", None) or getattr(time.tzinfo, "zone", None)
+    return [time.isoformat(), zone] if zone else [time.isoformat()]
+
+
+def _duration_parts(duration: datetime.timedelta) -> list[Any]:
+    exact = pd.Timedelta(duration)
+    return [exact.to_timedelta64().astype(np.int64), exact.unit]
+
+
+# The first that fits is taken, so a subclass stands before its base.
+_SIMPLE: dict[Any, tuple[str, Callable[[Any], list[Any]]]] = {
+    type(pd.NA): ("missing", lambda _: ["NA"]),
+    type(pd.NaT): ("missing", lambda _: ["NaT"]),
+    datetime.datetime: ("time", _time_parts),
+    datetime.date: ("date", lambda date: [date.isoformat()]),
+    datetime.time: ("clock", lambda time: [time.isoformat()]),
+    datetime.timedelta: ("duration", _duration_parts),
+    pd.Period: ("period", lambda period: [period.ordinal, period.freqstr]),
+    pd.Interval: ("interval", lambda band: [band.left, band.right, band.closed]),
+    Decimal: ("decimal", lambda number: [str(number)]),
+    Fraction: ("fraction", lambda number: [number.numerator, number.denominator]),
+    uuid.UUID: ("uuid", lambda key: [key.hex]),
+    bytes: ("bytes", lambda raw: [raw.hex()]),
+    os.PathLike: ("path", lambda path: [os.fspath(path)]),
+    range: ("range", lambda run: [run.start, run.stop, run.step]),
+    set | frozenset: ("set", lambda items: sorted(items, key=repr)),
+}
 
 
 def _pandas_parts(value: Any) -> tuple[str, list[Any]]:
@@ -86,6 +123,8 @@ def _pandas_parts(value: Any) -> tuple[str, list[Any]]:
     if isinstance(value, pd.Index):
         levels = [_Column(value.get_level_values(k).to_series()) for k in range(value.nlevels)]
         return "index", [levels, list(value.names)]
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return "labels", [list(value), value.shape]
     if isinstance(value, _Column):
         return value.parts()
     raise SpecificationError(
@@ -111,9 +150,21 @@ class _Column:
             return "shapes", [joined, sizes, crs and crs.to_wkt()]
         if isinstance(dtype, pd.CategoricalDtype):
             return "categories", [series.cat.codes.to_numpy(), dtype.categories, dtype.ordered]
+        if isinstance(dtype, pd.SparseDtype):
+            return _Column(series.sparse.to_dense()).parts()
+        if isinstance(dtype, pd.ArrowDtype) and pyarrow.types.is_dictionary(dtype.pyarrow_dtype):
+            return _Column(series.astype(pd.ArrowDtype(dtype.pyarrow_dtype.value_type))).parts()
         codes, distinct = series.factorize()
-        values = distinct.astype(str) if dtype.kind in "mM" or "period" in dtype.name else distinct
-        return "coded", [codes, values.tolist(), str(dtype)]
+        return "coded", [codes, distinct.tolist(), _type_name(dtype)]
+
+
+def _type_name(dtype: Any) -> str:
+    """A name that pandas can read back. Failing that, the values are kept as objects."""
+    try:
+        pd.api.types.pandas_dtype(str(dtype))
+    except (TypeError, ValueError, NotImplementedError):
+        return "object"
+    return str(dtype)
 
 
 def _table(index: pd.Index, names: pd.Index, columns: list[Any], active: Any) -> pd.DataFrame:
@@ -140,6 +191,10 @@ def _shapes(joined: np.ndarray, sizes: np.ndarray, crs: str | None) -> pd.Series
     return geopandas.GeoSeries.from_wkb(shapes, crs=crs and CRS.from_wkt(crs))
 
 
+def _time(text: str, zone: str | None = None) -> pd.Timestamp:
+    return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
+
+
 def _sparse(data: np.ndarray, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> Any:
     if shape[0] > _MOST_SPARSE_ROWS:
         raise ValueError(f"a matrix of {shape[0]:,} rows")
@@ -162,9 +217,19 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "list": lambda *items: list(items),
     "tuple": lambda *items: items,
-    "labels": lambda values, shape: np.array(values, dtype=object).reshape(shape),
+    "set": lambda *items: frozenset(items),
+    "labels": lambda values, shape: np.fromiter(values, dtype=object).reshape(shape),
     "date": datetime.date.fromisoformat,
-    "time": pd.Timestamp,
+    "time": _time,
+    "clock": datetime.time.fromisoformat,
+    "duration": lambda count, unit: pd.Timedelta(np.timedelta64(count, unit)),
+    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    "interval": pd.Interval,
+    "missing": {"NA": pd.NA, "NaT": pd.NaT}.__getitem__,
+    "fraction": Fraction,
+    "uuid": uuid.UUID,
+    "path": str,
+    "range": range,
     "decimal": Decimal,
     "bytes": bytes.fromhex,
     "table": _table,

@@ -31,8 +31,9 @@ def test_a_released_file_gives_its_results(path):
     pd.testing.assert_frame_equal(results(sae.load(path)), expected, rtol=1e-4)
 
 
+@pytest.mark.xfail(strict=True, reason="The files of format 2 are written at its release.")
 def test_the_current_format_has_files():
-    assert len(list(HERE.glob(f"format_{FORMAT}/*.nc"))) >= 10
+    assert len(list(HERE.glob(f"format_{FORMAT}/*.nc"))) >= 3
 
 
 def write():

@@ -3,11 +3,14 @@ import importlib
 import inspect
 import json
 import pkgutil
+import uuid
 from decimal import Decimal
+from fractions import Fraction
 
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import bayes_sae as sae
@@ -37,6 +40,12 @@ def fit():
 def path(fit, tmp_path_factory):
     fit.save(path := tmp_path_factory.mktemp("saved") / "fit.nc")
     return path
+
+
+def round_trip(value):
+    arrays = []
+    text = json.dumps(encode(value, lambda array: arrays.append(array) or len(arrays) - 1))
+    return decode(json.loads(text), arrays.__getitem__)
 
 
 def test_a_loaded_fit_gives_the_same_results(fit, path):
@@ -82,13 +91,67 @@ def test_tables_of_every_column_type_survive():
             "quarter": pd.PeriodIndex(["2020Q1", None, "2021Q4"], freq="Q"),
             "exact": [Decimal("1001"), Decimal("1.10"), b"01"],
             "arrow": pd.array([1, None, 3], dtype="int64[pyarrow]"),
+            "band": pd.cut([20, np.nan, 80], [0, 40, 65, 100]),
+            "interval": pd.arrays.IntervalArray.from_tuples([(0, 0.5), None, (1, np.inf)], "left"),
+            "zoned": pd.to_datetime(["2020-01-31", None, "2021-07-01"]).tz_localize("Asia/Tehran"),
+            "instant": pd.to_datetime([1, None, 2**60 + 1]),
+            "span": pd.to_timedelta([1, None, 10**15 + 1]),
+            "pairs": [("a", 1), ("b", 2), ("a", 1)],
+            "keys": [uuid.UUID(int=7), Fraction(1, 3), datetime.time(9, 30)],
+            "objects": [pd.Period("2020-03"), pd.Interval(0, 1), datetime.timedelta(days=2)],
             7: [1, 2, 3],
         }
     )
     table.index = pd.MultiIndex.from_arrays([["a", "a", "b"], [3, 1, 2]], names=["k", None])
-    arrays = []
-    text = json.dumps(encode(table, lambda array: arrays.append(array) or len(arrays) - 1))
-    pd.testing.assert_frame_equal(decode(json.loads(text), arrays.__getitem__), table)
+    pd.testing.assert_frame_equal(round_trip(table), table)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        pd.arrays.SparseArray([0, 1, 0]),
+        pd.array([Decimal("1.10")], pd.ArrowDtype(pa.decimal128(5, 2))),
+        pd.arrays.ArrowExtensionArray(pa.array(["b", "a", "b"]).dictionary_encode()),
+        pd.array([datetime.date(2020, 1, 31)], "date32[pyarrow]"),
+        pd.array([datetime.datetime(2020, 1, 31)], "timestamp[us][pyarrow]"),
+        pd.array(["a", "b"], pd.ArrowDtype(pa.string())),
+    ],
+    ids=lambda values: str(values.dtype),
+)
+def test_rare_column_types_keep_their_values(values):
+    assert round_trip(pd.Series(values)).tolist() == list(values)
+
+
+def test_arguments_of_every_type_survive():
+    days = np.array(["2020-01-31", "2021-02-01"], "datetime64[ns]")
+    assert list(round_trip(days)) == list(pd.to_datetime(days))
+    given = {"a": range(1, 9, 2), "b": {3, 4}, pd.Interval(0, 1): np.longdouble(0.5), "c": pd.NA}
+    assert round_trip(given) == given
+    assert list(round_trip(pd.Categorical(["x", "y"]))) == ["x", "y"]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_product([["north", "south"], pd.period_range("2020", periods=8)]),
+        pd.interval_range(0, 16),
+        pd.date_range("2020", periods=16, tz="UTC"),
+        pd.timedelta_range("1D", periods=16),
+        pd.CategoricalIndex([*"abcdefgh"] * 2),
+        pd.Index([1, "a", None, 2.5] * 4),
+    ],
+    ids=lambda index: type(index).__name__,
+)
+def test_a_fit_is_saved_whatever_labels_its_rows_and_bands(index, tmp_path, monkeypatch):
+    data = lattice_counts(4).set_axis(index)
+    data["band"] = pd.cut(data["x"], 2)
+    fit = sae.GLMM("y ~ band", data, area="area", exposure="exposure").fit("laplace", seed=1)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    fit.save("~/fit.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+    loaded = sae.load("~/fit.nc")
+    pd.testing.assert_frame_equal(loaded.parameters(), fit.parameters())
+    pd.testing.assert_frame_equal(loaded.residuals(), fit.residuals(), check_freq=False)
 
 
 def test_every_model_effect_and_fit_has_a_stable_name():
@@ -148,6 +211,24 @@ def test_other_files_are_refused_by_cause(path, tmp_path):
         sae.load(other)
 
 
+def test_damage_anywhere_is_refused(path, tmp_path):
+    whole, damaged = path.read_bytes(), tmp_path / "damaged.nc"
+    # HDF5 never returns from reading a heap that has been zeroed.
+    places = [0, whole.index(b"GCOL") + 16, *np.random.default_rng(0).integers(len(whole), size=8)]
+    copies = [whole[:at] + bytes(512) + whole[at + 512 :] for at in places]
+    places += [len(whole) - back for back in (1, 70, 90)]
+    copies += [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in places]
+    copies += [whole[:-1], whole[:-512] + bytes(512), whole + b"\n", b""]
+    for copy in (copy for copy in copies if copy != whole):
+        damaged.write_bytes(copy)
+        with pytest.raises(sae.SAEError, match="damaged"):
+            sae.load(damaged)
+
+
+def _change_a_draw(file, other):
+    file["posterior/beta"][0, 0, 0] += 1.0
+
+
 def _link_out(file, other):
     file["bayes_sae/more"] = h5py.ExternalLink(str(other), "/bayes_sae/manifest")
 
@@ -169,6 +250,7 @@ def _swap_terms(file, other):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        (_change_a_draw, "changed after it was saved"),
         (_link_out, "points elsewhere"),
         (_store_outside, "points elsewhere"),
         (_declare_terabytes, "100 times its size"),
