@@ -66,3 +66,9 @@ def _notebook_bar(label: str, total: float | None) -> Iterator[Advance]:
         yield advance
     finally:
         handle.update(HTML(""))
+
+
+def tell(text: str) -> None:
+    """Print a few lines, if someone is watching."""
+    if is_watched():
+        print(text, file=sys.stdout if _in_notebook() else sys.stderr)

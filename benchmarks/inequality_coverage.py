@@ -15,7 +15,7 @@ import bayes_sae as sae
 from bayes_sae.estimates.indicators import resolve_indicators
 from tests.shared import FOLDER
 
-INDICATORS = ["mean", "median", "quantile_0.1", "gini"]
+INDICATORS = ["mean", "median", "quantile_0.1", "gini", "quintile_share_ratio"]
 # The file, its columns of clusters and values, and designs as (clusters, units in each).
 POPULATIONS = [
     ("data/api_population.csv", "dnum", "api00", [(40, 5), (100, 10)]),

@@ -49,6 +49,14 @@ class Posterior:
     def n_draws(self) -> int:
         return len(self.coefficients)
 
+    def at(self, draws: np.ndarray | slice) -> "Posterior":
+        """Some of the draws, as one chain."""
+        values, effects = (
+            {name: array[draws] for name, array in arrays.items()}
+            for arrays in (self.values, self.effects)
+        )
+        return Posterior(1, self.coefficients[draws], values, effects)
+
     def by_chain(self, array: np.ndarray) -> np.ndarray:
         """An array of draws, with the chains along a first axis of their own."""
         return array.reshape(self.chains, -1, *array.shape[1:])

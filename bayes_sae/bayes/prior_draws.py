@@ -14,7 +14,10 @@ from bayes_sae.numerics.symmetric import Symmetric
 def draw_prior(model: LatentModel, draws: int, seed: int) -> Posterior:
     """Parameters, coefficients and effects. Every prior must be proper."""
     rng, priors = np.random.default_rng([seed, 0]), model.coefficient_priors
-    contrasts = np.array([p.quantile(rng.uniform(size=draws)) for p in priors.parameters])
+    shrunk = priors.shrinkage.index.tolist() if priors.shrinkage else []
+    contrasts = np.zeros((len(priors.parameters), draws))
+    for j in (j for j in range(len(contrasts)) if j not in shrunk):
+        contrasts[j] = priors.parameters[j].quantile(rng.uniform(size=draws))
     with np.errstate(divide="ignore", invalid="ignore"):
         free = [p.free(p.quantile(rng.uniform(size=(draws, p.size)))) for p in model.parameters]
     theta = np.hstack([np.empty((draws, 0)), *free])
@@ -28,5 +31,6 @@ def draw_prior(model: LatentModel, draws: int, seed: int) -> Posterior:
             "does. Use firmer priors to draw from them."
         )
     drawn = Posterior.of(outputs, program.split(kept))
+    contrasts[shrunk] = drawn.coefficients.T[shrunk]
     drawn.coefficients[:] = np.linalg.solve(priors.contrasts, contrasts).T
     return drawn

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.census.area_table import JoinedSource
 from bayes_sae.census.cells import Cells, Observed, check_size
+from bayes_sae.census.lattice import NotTabulated
 from bayes_sae.census.model import CensusModel, Rows
-from bayes_sae.census.moments import Moments, has_closed_form
+from bayes_sae.census.moments import Moments, choose_moments
 from bayes_sae.census.partition import Pieces, Shelf, linked_cells, plan_pieces
 from bayes_sae.census.simulation import Simulation, Task
-from bayes_sae.census.source import Batch, Source
+from bayes_sae.census.source import Batch
 from bayes_sae.census.streams import KeyHasher
 from bayes_sae.errors import DataError
 from bayes_sae.estimates.indicators import Indicator
@@ -66,10 +68,18 @@ class Aggregation:
     simulations: int
     seed: int
 
-    def run(self, source: Source, parts: int, **running: Any) -> list[dict[str, np.ndarray]]:
+    def run(self, source: JoinedSource, parts: int, **running: Any) -> list[dict[str, np.ndarray]]:
         """(draws, domains) values of each indicator, at each level."""
+        try:
+            return self._run(source, parts, running, tables=True)
+        except NotTabulated:
+            return self._run(source, parts, running, tables=False)
+
+    def _run(
+        self, source: JoinedSource, parts: int, running: dict[str, Any], *, tables: bool
+    ) -> list[dict[str, np.ndarray]]:
         model, cells = self.model, self.cells
-        moments, simulation, summed, kept = self._routes()
+        moments, simulation, summed, kept = self._routes(tables)
         columns = list(cells.table.columns)
         check_size(int(summed.sum()), model.draws, moments.slots, columns)
         others = [i for i in self.indicators if not i.additive]
@@ -111,10 +121,11 @@ class Aggregation:
             results |= self._pooled(totals, domain_of_cell)
         return [{i.name: level[i.name] for i in self.indicators} for level in found]
 
-    def _routes(self) -> tuple[Moments, Simulation, np.ndarray, np.ndarray]:
+    def _routes(self, tables: bool) -> tuple[Moments, Simulation, np.ndarray, np.ndarray]:
         """The two methods, and the cells that each takes."""
         model, mode, everything = self.model, self.mode, self.indicators
-        closed = [i for i in everything if has_closed_form(model, i, mode)]
+        moments = choose_moments(model, everything, mode, self.seed, tables=tables)
+        closed = moments.indicators
         simulated = [i for i in everything if i not in closed]
         inhabited = self.cells.units > 0
         if mode == "predictive":
@@ -125,18 +136,17 @@ class Aggregation:
         else:
             summed, kept = inhabited & bool(closed), np.full(len(inhabited), bool(simulated))
             replicates = self.simulations
-        return (
-            Moments(model, closed, mode, self.seed),
-            Simulation(model, simulated, mode, self.seed, replicates),
-            summed,
-            kept,
-        )
+        return moments, Simulation(model, simulated, mode, self.seed, replicates), summed, kept
 
     def _observed_totals(self, indicator: Indicator) -> np.ndarray:
-        known = self.observed
-        values = known.weight * indicator.unit_values(known.y, known.line)
-        totals = np.bincount(known.cell, values, len(self.cells.keys)).astype(float)
-        return np.tile(totals, (self.model.draws, 1))
+        known, lines = self.observed, self.model.lines
+        totals = np.zeros((self.model.draws, len(self.cells.keys)))
+        by_draw = indicator.needs_line and np.ndim(lines.lines[indicator.line].level)
+        for draw in range(len(totals) if by_draw else 1) if len(known.y) else []:
+            line = lines.of_units(indicator, np.array([draw]), known.lines)
+            values = known.weight * indicator.unit_values(known.y, line).ravel()
+            totals[draw if by_draw else ...] = np.bincount(known.cell, values, totals.shape[1])
+        return totals
 
     def _add_closed_forms(
         self, moments: Moments, sums: np.ndarray, index: np.ndarray, totals: dict[str, np.ndarray]
@@ -147,8 +157,9 @@ class Aggregation:
             keys, weight, exposure = (
                 values[cells] for values in (self.cells.keys, *self.cells.predicted)
             )
+            by_slot = np.ascontiguousarray(sums[start : start + step].transpose(1, 2, 0))
             with np.errstate(invalid="ignore", over="ignore"):  # refused later, by name
-                found = moments.totals(sums[start : start + step], keys, weight, exposure)
+                found = moments.totals(by_slot, keys, weight, exposure)
             for name, values in found.items():
                 totals[name][:, cells] += values
 

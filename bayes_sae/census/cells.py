@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.census.area_table import JoinedSource, joined
 from bayes_sae.census.model import CensusModel
-from bayes_sae.census.source import Batch, Source
-from bayes_sae.census.streams import KeyHasher, positions
+from bayes_sae.census.source import Batch
+from bayes_sae.census.streams import KeyHasher, labels, positions
 from bayes_sae.data.columns import numbers, require_columns
 from bayes_sae.data.ids import match_ids, sorted_ids
 from bayes_sae.errors import DataError, LimitError, listing, plural, warn
@@ -116,13 +117,8 @@ def _scan(
     return found
 
 
-def labels(keys: pd.DataFrame) -> list[Any]:
-    """Rows of key columns, as an error message should show them."""
-    return [row[0] if len(row) == 1 else row for row in keys.itertuples(index=False, name=None)]
-
-
 def scan_cells(
-    model: CensusModel, source: Source, columns: list[str], values: int, **running: Any
+    model: CensusModel, source: JoinedSource, columns: list[str], values: int, **running: Any
 ) -> tuple[Cells, int]:
     """The census's cells, and the number of parts that it is read in."""
     closed = [effect.given for effect in model.keyed if effect.given.unseen_sd is None]
@@ -141,14 +137,8 @@ def scan_cells(
         if sum(len(cells.keys) for cells in found[1:]) > 200_000:
             found = [Cells.join(found)]
             check_size(len(found[0].keys), model.draws, values, columns)
-    for effect in closed:
-        if ids := unknown[effect.name]:
-            raise DataError(
-                f"The effect {effect.name!r} does not cover {plural(len(ids), 'value')} of "
-                f"{listing(effect.on)} in the census: {listing(sorted(ids, key=str))}. Its own are "
-                f"such as {listing(labels(effect.levels.head(3)))}. Check how the ids are written, "
-                "or add these to its neighbours or locations and fit again."
-            )
+    for effect in model.keyed:
+        effect.refuse_unseen(unknown.get(effect.given.name, ()), "the census")
     if not any(cells.units.any() for cells in found):
         raise DataError("The census holds no units.")
     cells = Cells.join(found)
@@ -156,13 +146,20 @@ def scan_cells(
     return cells, total
 
 
-def warn_of_absent_areas(survey: pd.DataFrame, cells: Cells, area: str) -> None:
-    """Name the survey's areas that the census lacks."""
+def warn_of_absent_areas(sampled: pd.Series, known: pd.Series, where: str) -> None:
+    """Name the survey's areas that the census, or a table of its means, lacks."""
+    sampled, known = sorted_ids(sampled), sorted_ids(known)
     try:
-        known = sorted_ids(cells.table[area])
-        match_ids(sorted_ids(survey[area]), known, what="the survey", where="the census")
+        match_ids(sampled, known, what="the survey", where=where)
     except DataError as error:
-        warn(f"{error} No estimates are made for them.")
+        if (match_ids(sampled, known, missing_ok=True) >= 0).any():
+            warn(f"{error} No estimates are made for them.")
+        else:
+            warn(
+                f"The survey and {where} have no area in common, so every estimate is synthetic: "
+                f"it rests on the covariates alone, and not on its area's own sample. {error} "
+                "If these are the same places, give both tables the same ids."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,12 +169,12 @@ class Observed:
     cell: np.ndarray
     y: np.ndarray
     weight: np.ndarray
-    line: np.ndarray
+    lines: np.ndarray
 
     def within(self, cells: np.ndarray) -> "Observed":
         """Those of the given cells."""
         kept = np.isin(self.cell, cells)
-        return Observed(self.cell[kept], self.y[kept], self.weight[kept], self.line[kept])
+        return Observed(self.cell[kept], self.y[kept], self.weight[kept], self.lines[kept])
 
 
 def add_observed(
@@ -185,17 +182,21 @@ def add_observed(
 ) -> tuple[Cells, Observed]:
     """Add the sampled units of the census's areas to its cells."""
     if survey is None or response is None:
-        return cells, Observed(np.zeros(0, int), *np.zeros((3, 0)))
+        return cells, Observed(
+            np.zeros(0, int), *np.zeros((2, 0)), np.zeros((0, len(model.lines.columns)))
+        )
     area, columns = model.predictor.area, list(cells.table.columns)
-    named = [model.sources[name] for name in ("weight", "line", "exposure")]
-    needed = [*columns, response, *(name for name in named if isinstance(name, str))]
+    named = [model.sources["weight"], model.sources["exposure"], *model.lines.columns]
+    needed = [*columns, response, *filter(None, named)]
+    survey = joined(survey, model.predictor.covariates, needed, what="the survey")
     require_columns(survey, needed, what="the survey, whose values are added as observed,")
     survey = survey[np.isin(KeyHasher(survey)([area]), KeyHasher(cells.table)([area]))]
     keys = KeyHasher(survey)(columns)
-    w, line, exposure = (model.value(survey, name) for name in ("weight", "line", "exposure"))
+    w, exposure = (model.value(survey, name) for name in ("weight", "exposure"))
     sums = [0 * w] * 4 + [w, w * exposure]
     cells = Cells.join([cells, Cells.of(survey[columns], keys, sums)])
-    return cells, Observed(cells.find(keys), numbers(survey, response, area=area), w, line)
+    y = numbers(survey, response, area=area)
+    return cells, Observed(cells.find(keys), y, w, model.lines.read(survey, area))
 
 
 def sample_sizes(
@@ -209,7 +210,9 @@ def sample_sizes(
     if set(columns) <= set(survey.columns) and not survey[columns].isna().any(axis=None):
         covered = np.isin(hasher([area]), census([area]))
         counts = pd.Series(hasher(columns)[covered]).value_counts()
-        return counts.reindex(KeyHasher(keys)(columns), fill_value=0).to_numpy(float)
+        found = counts.reindex(KeyHasher(keys)(columns), fill_value=0).to_numpy(float)
+        if found.any() or counts.empty:  # Or else the survey codes these columns otherwise.
+            return found
     # A domain made of whole areas, such as a region, has the rows of those areas.
     pairs = pd.DataFrame({"area": census([area]), "domain": domain}).drop_duplicates()
     rows = pd.Series(hasher([area])).value_counts().reindex(pairs["area"], fill_value=0).to_numpy()

@@ -1,11 +1,12 @@
 """Whether the survey and the census measure their covariates alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_sae.census.area_table import AreaTable, JoinedSource
 from bayes_sae.census.source import Source
 from bayes_sae.data.columns import numbers, refuse_rows, require_columns
 from bayes_sae.data.design import Design
@@ -54,6 +55,7 @@ def compare_covariates(
     survey_weights: str | None = None,
     weights: str | None = None,
     count: str | None = None,
+    covariates: Sequence[AreaTable] = (),
     read_options: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Means, SDs and category shares in the survey and the census (Haslett, Isidro and Jones 2010).
@@ -69,7 +71,7 @@ def compare_covariates(
     w = _weights(survey, survey_weights)
     sample.add(survey, w)
     needed = [*design.columns, *filter(None, [weights, count])]
-    for part in Source(census, options=read_options).parts(needed):
+    for part in JoinedSource(Source(census, options=read_options), covariates).parts(needed):
         for batch in part:
             with batch.blamed() as table:
                 population.add(table, _weights(table, weights, count))

@@ -9,20 +9,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.census.aggregation import Aggregation
-from bayes_sae.census.cells import (
-    add_observed,
-    labels,
-    sample_sizes,
-    scan_cells,
-    warn_of_absent_areas,
-)
+from bayes_sae.census.area_table import JoinedSource
+from bayes_sae.census.cells import add_observed, sample_sizes, scan_cells, warn_of_absent_areas
+from bayes_sae.census.lines import Lines
+from bayes_sae.census.median import national_median
 from bayes_sae.census.model import CensusModel
 from bayes_sae.census.predictor import CensusPredictor, StudentT
 from bayes_sae.census.source import Source
+from bayes_sae.census.streams import labels
 from bayes_sae.census.transforms import Log
 from bayes_sae.data.columns import domains
 from bayes_sae.errors import FitError, SpecificationError, choose, listing, plural, warn
-from bayes_sae.estimates.indicators import Gini, Indicator, Mean, resolve_indicators
+from bayes_sae.estimates.indicators import Gini, Indicator, Mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ def census_draws(
     *,
     levels: Sequence[Sequence[str]] | None = None,
     indicators: Any = None,
-    poverty_line: float | str | None = None,
+    poverty_line: Any = None,
     weights: str | None = None,
     count: str | None = None,
     survey: pd.DataFrame | None = None,
@@ -65,6 +63,8 @@ def census_draws(
         A DataFrame, a CSV, Stata or Parquet file, or a folder of them, in any row order.
     levels
         The key columns of each level; ``[]`` is the whole census. By default, the area.
+    poverty_line
+        A number, a column, or words such as ``"60% of median"``; or a list or dict of these.
     weights, count
         Census columns: the weight of a unit (its household size), and the number of
         independent units that a row stands for.
@@ -81,22 +81,29 @@ def census_draws(
     """
     area = predictor.area
     levels = [[area]] if levels is None else [_key_columns(level) for level in levels]
-    wanted = resolve_indicators(indicators, poverty_line)
+    lines = Lines.of(poverty_line)
+    wanted = lines.indicators(indicators)
     choose(dict.fromkeys(["predictive", "conditional", "expected"]), mode, "mode")
     _check_arguments(levels, weights, count, simulations, batch_rows)
     if observed is not None and survey is None:
         raise SpecificationError("Observed values come from the survey, so give survey= too.")
-    line = poverty_line if any(i.needs_line for i in wanted) else None
-    model = CensusModel(predictor, weights, count, line)
+    lines = lines if any(i.needs_line for i in wanted) else Lines()
+    model = CensusModel(predictor, weights, count, lines)
     _warn_of_infinite_means(model, wanted)
-    source = Source(census, batch_rows, read_options)
+    source = JoinedSource(Source(census, batch_rows, read_options), predictor.covariates)
     running = {"scheduler": scheduler, "progress": progress}
 
     columns = [area, *sorted({column for level in levels for column in level} - {area})]
     cells, parts = scan_cells(model, source, columns, len(wanted), **running)
     if survey is not None:
-        warn_of_absent_areas(survey, cells, area)
+        warn_of_absent_areas(survey[area], cells.table[area], "the census")
     cells, known = add_observed(model, cells, survey, observed)
+    if lines.relative:
+        median = national_median(model, cells, known, mode, seed, source, parts, **running)
+        model = CensusModel(predictor, weights, count, lines.given(median))
+    for line in model.lines.lines:
+        if line.column is None:
+            model.check_lines(line.level)
     tables = [
         domains(cells.table, level) if level else (pd.DataFrame(index=[0]), 0 * cells.units)
         for level in levels

@@ -10,6 +10,8 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic
 
+from bayes_sae.numerics.native import jit
+
 f32, u64 = np.float32, np.uint64
 # Reassociation is left out: it would undo the rounding trick in exp.
 _OPTIONS: dict[str, Any] = {
@@ -17,7 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "nnan", "nsz"},
 }
-compiled = njit(cache=True, **_OPTIONS)
+compiled = jit(**_OPTIONS)
 inlined = njit(forceinline=True, **_OPTIONS)
 
 
@@ -51,7 +53,7 @@ def exp(x: Any) -> Any:
 
 
 @inlined
-def _log(x: Any) -> Any:
+def log(x: Any) -> Any:
     exponent = np.int32(_as_bits(x) - 0x3F3504F3) >> 23  # leaves a mantissa in [√½, √2)
     mantissa = _as_float(np.int32(_as_bits(x) - (exponent << 23)))
     r = (mantissa - f32(1)) / (mantissa + f32(1))
@@ -112,21 +114,81 @@ def random_bits(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return out
 
 
+@inlined
+def _sine(a: Any) -> Any:
+    """sin a, for |a| up to π/2."""
+    aa = a * a
+    series = (f32(1 / 362880) - aa * f32(1 / 39916800)) * aa - f32(1 / 5040)
+    return a * (((series * aa + f32(1 / 120)) * aa - f32(1 / 6)) * aa + f32(1))
+
+
+@inlined
+def _log_uniform(bits: Any) -> Any:
+    return log((f32(np.int32(bits >> u64(33))) + f32(0.5)) * f32(2.0**-31))
+
+
+@inlined
+def normal(key: Any) -> Any:
+    """The standard normal of a sum of two hashes, by the Box–Muller transform."""
+    bits = _mix(key)
+    sine = _sine(f32(np.int32(bits)) * f32(np.pi * 2.0**-32))
+    return np.sqrt(abs(f32(-2) * _log_uniform(bits))) * sine
+
+
+@inlined
+def student(key: Any, df: Any) -> Any:
+    """Student's t, by the polar method of Bailey (1994), which needs no rejection."""
+    bits = _mix(key)
+    power = abs(_log_uniform(bits) * (f32(2) / df))
+    series = ((power * f32(1 / 24) + f32(1 / 6)) * power + f32(0.5)) * power + f32(1)
+    grown = power * series if power < f32(0.1) else exp(power) - f32(1)
+    cosine = _sine(f32(np.pi / 2) - abs(f32(np.int32(bits))) * f32(np.pi * 2.0**-31))
+    return np.sqrt(df * grown) * cosine
+
+
 @compiled
 def normals(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A standard normal for every pairing of two hashes, by the Box–Muller transform."""
+    """A standard normal for every pairing of two hashes."""
     out = np.empty((len(first), len(second)), np.float32)
     for i in range(len(first)):
         key, row = first[i], out[i]
         for j in range(len(second)):
-            bits = _mix(key + second[j])
-            uniform = (f32(np.int32(bits >> u64(33))) + f32(0.5)) * f32(2.0**-31)
-            a = f32(np.int32(bits)) * f32(np.pi * 2.0**-32)
-            aa = a * a
-            sine = (f32(1 / 362880) - aa * f32(1 / 39916800)) * aa - f32(1 / 5040)
-            sine = a * (((sine * aa + f32(1 / 120)) * aa - f32(1 / 6)) * aa + f32(1))
-            row[j] = np.sqrt(abs(f32(-2) * _log(uniform))) * sine
+            row[j] = normal(key + second[j])
     return out
+
+
+@compiled
+def students(first: np.ndarray, second: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """Student's t for every pairing of two hashes, with the ``df`` of the second."""
+    out = np.empty((len(first), len(second)), np.float32)
+    for i in range(len(first)):
+        key, row = first[i], out[i]
+        for j in range(len(second)):
+            row[j] = student(key + second[j], df[j])
+    return out
+
+
+@inlined
+def departures(loading: Any, beta: Any, effect: Any, start: int, tile: Any) -> None:
+    """Fill a tile with η of the rows from ``start`` on, less the base and their groups' effects."""
+    x, offset, slopes, group = loading
+    np.dot(x[start : start + len(tile)], beta, tile)
+    for i in range(len(tile)):
+        row, shift = tile[i], offset[start + i]
+        if shift != 0:
+            for j in range(len(row)):
+                row[j] += shift
+        for k in range(slopes.shape[1]):
+            value, slope = slopes[start + i, k], effect[group[start + i], 1 + k]
+            if value != 0:
+                for j in range(len(row)):
+                    row[j] += value * slope[j]
+
+
+@compiled
+def fill_departures(loading: Any, beta: Any, effect: Any, tile: Any) -> None:
+    """`departures` of all the rows."""
+    departures(loading, beta, effect, 0, tile)
 
 
 @compiled

@@ -1,25 +1,26 @@
 """A predictor made ready for work: it turns records into rows, and gives their effects and SDs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.census import kernels
-from bayes_sae.census.predictor import AreaSD, CensusPredictor, ModelledSD, RandomEffect, Residuals
-from bayes_sae.census.streams import KeyHasher, Stream, per_draw, positions
+from bayes_sae.census.area_table import built
+from bayes_sae.census.levels import KeyedEffect
+from bayes_sae.census.lines import Lines
+from bayes_sae.census.predictor import AreaSD, CensusPredictor, ModelledSD, Residuals
+from bayes_sae.census.streams import KeyHasher, Stream, per_draw
 from bayes_sae.data.columns import numbers
-from bayes_sae.data.design import Design
-from bayes_sae.data.ids import match_ids
-from bayes_sae.errors import DataError, SpecificationError, listing
+from bayes_sae.errors import DataError, SpecificationError
 
 # What each number attached to a record must satisfy, and its value if no column is named.
 _VALUES: dict[str, tuple[dict[str, Any], float]] = {
     "weight": ({"positive": True}, 1.0),
     "count": ({"minimum": 0, "whole": True}, 1.0),
-    "line": ({"positive": True}, np.nan),
     "offset": ({}, 0.0),
     "scale": ({"positive": True}, 1.0),
     "exposure": ({"minimum": 0}, 1.0),
@@ -31,7 +32,8 @@ class Rows:
     """Census records as arrays.
 
     ``x`` and ``z`` are the centred designs of the mean and the variance, ``levels`` the hash of
-    each effect's level, and ``group`` a hash of them all.
+    each effect's level, and ``group`` a hash of them all. ``slopes`` holds the covariates of the
+    effects that have any, and ``lines`` the columns of poverty lines.
     """
 
     cell: np.ndarray
@@ -39,6 +41,8 @@ class Rows:
     levels: np.ndarray
     x: np.ndarray
     z: np.ndarray
+    slopes: np.ndarray
+    lines: np.ndarray
     values: np.ndarray
 
     def __len__(self) -> int:
@@ -60,7 +64,7 @@ class Rows:
         return Rows(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
 
     def value(self, name: str) -> np.ndarray:
-        """The weight, count, line, offset, scale or exposure of each row."""
+        """The weight, count, offset, scale or exposure of each row."""
         return self.values[:, list(_VALUES).index(name)]
 
 
@@ -71,91 +75,64 @@ def runs(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(new), np.cumsum(new) - 1
 
 
-def _built(design: Design, table: pd.DataFrame) -> np.ndarray:
-    try:
-        return design.build(table, what="the census")
-    except DataError as error:
-        # In a file of millions, a stray category is hard to find without its rows.
-        for column, levels in design.categories.items():
-            values = table[column].dropna()
-            strays = values.index[match_ids(values, levels, missing_ok=True) < 0]
-            if len(strays):
-                raise DataError(
-                    f"{error} Column {column!r} has such values in rows {listing(strays)}. Recode "
-                    "them, or merge the category with another in both tables."
-                ) from None
-        raise
+@dataclass(frozen=True, eq=False)
+class Loading:
+    """Rows in float32, as the kernels take them; those of a group are adjacent.
 
+    η less the model's base is x·β + offset + effect[group, 0] + slopes·effect[group, 1:], where
+    ``slopes`` are measured from those of the group's first row, which is among the ``heads``.
+    """
 
-class KeyedEffect:
-    """A `RandomEffect`, looked up by the hashes of its levels."""
+    heads: Rows
+    group: np.ndarray
+    x: np.ndarray
+    offset: np.ndarray
+    slopes: np.ndarray
 
-    def __init__(self, effect: RandomEffect, draws: int) -> None:
-        self.given = effect
-        self._keys = KeyHasher(effect.levels)(effect.on)
-        self._order = np.argsort(self._keys)
-        shape = (draws, len(self._keys))
-        if len(np.unique(self._keys)) < len(self._keys) or any(
-            np.shape(table) != shape for table in (effect.draws, effect.sd) if table is not None
-        ):
-            raise SpecificationError(
-                f"The effect {effect.name!r} needs distinct levels, and draws of shape {shape}."
-            )
+    @classmethod
+    def of(cls, rows: Rows) -> "Loading":
+        """From rows that are sorted."""
+        first, group = runs(rows.group)
+        slopes = (rows.slopes - rows.slopes[first][group]).astype(np.float32)
+        return cls(rows[first], group, rows.x, rows.value("offset").astype(np.float32), slopes)
 
-    def find(self, keys: np.ndarray) -> np.ndarray:
-        """The position of each level, or −1 if it is unseen."""
-        return positions(keys, self._keys, self._order)
-
-    def moments(self, keys: np.ndarray, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (draws, keys) centre and scale of what is still random, given each draw."""
-        given, found = self.given, self.find(keys)
-        centre, scale = np.zeros((2, len(draws), len(keys)))
-        seen = np.flatnonzero(found >= 0)
-        if len(seen) < len(keys):
-            centre[:] = per_draw(given.unseen_mean, draws)[:, None]
-            scale[:] = per_draw(given.unseen_sd, draws)[:, None]
-        known = np.ix_(draws, found[seen])
-        centre[:, seen] = given.draws[known]
-        scale[:, seen] = 0.0 if given.sd is None else given.sd[known]
-        return centre, scale
-
-    def values(self, keys: np.ndarray, stream: Stream) -> np.ndarray:
-        """The (columns, keys) effect itself."""
-        centre, scale = self.moments(keys, stream.draws)
-        if scale.any():
-            scale *= stream.noise(self.given.noise, f"effect {self.given.name}", keys)
-            centre += scale
-        return centre
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """What `kernels.departures` reads."""
+        return self.x, self.offset, self.slopes, self.group
 
 
 class CensusModel:
-    """A predictor, with the census columns that a request names."""
+    """A predictor, with the census columns and the poverty lines that a request names."""
 
     def __init__(
-        self, predictor: CensusPredictor, weights: str | None, count: str | None, line: Any
+        self, predictor: CensusPredictor, weights: str | None, count: str | None, lines: Lines
     ) -> None:
-        self.predictor = predictor
-        self.coefficients = np.atleast_2d(np.asarray(predictor.coefficients, dtype=float))
-        self.draws = len(self.coefficients)
+        self.predictor, self.lines = predictor, lines
+        # An effect with no levels is more coefficients, and joins the matrix product.
+        self._curves: list[Any] = [effect for effect in predictor.effects if not effect.on]
+        fixed = np.atleast_2d(np.asarray(predictor.coefficients, dtype=float))
+        self.coefficients = np.hstack([fixed, *(curve.draws[:, 0] for curve in self._curves)])
+        self.draws = len(fixed)
         self.residuals = predictor.units if isinstance(predictor.units, Residuals) else None
         self._sd: Any = self.residuals.sd if self.residuals else None
-        self.effects = [KeyedEffect(effect, self.draws) for effect in predictor.effects]
-        self.area_sd = (
-            KeyedEffect(self._sd.log_sd, self.draws) if isinstance(self._sd, AreaSD) else None
-        )
+        self.effects = [KeyedEffect(e, self.draws) for e in predictor.effects if e.on]
+        self.area_sd, self._modelled = None, self._sd if isinstance(self._sd, ModelledSD) else None
+        if isinstance(self._sd, AreaSD):
+            self.area_sd, self._modelled = KeyedEffect(self._sd.log_sd, self.draws), self._sd.factor
         self.keyed = [*self.effects, *([self.area_sd] if self.area_sd else [])]
         if len({effect.given.name for effect in self.keyed}) < len(self.keyed):
             raise SpecificationError("Each effect of a predictor needs its own name.")
-        self._designs = [predictor.design]
-        if isinstance(self._sd, ModelledSD):
-            self._designs.append(self._sd.design)
+        self._sloped = [effect for effect in self.effects if effect.given.covariates]
+        self._designs = [predictor.design, *([self._modelled.design] if self._modelled else [])]
         self._centres = [design.matrix.mean(axis=0) for design in self._designs]
         # The linear predictor at the centre stays in float64; tiles hold departures from it.
-        self.base = self.coefficients @ self._centres[0]
+        offsets = predictor.design.fitted_offset
+        self._typical_offset = 0.0 if offsets is None else float(offsets.mean())
+        self.base = fixed @ self._centres[0] + self._typical_offset
         self.sources = {
             "weight": weights,
             "count": count,
-            "line": line,
             "offset": predictor.offset,
             "scale": self.residuals.scale if self.residuals else None,
             "exposure": predictor.exposure,
@@ -164,100 +141,153 @@ class CensusModel:
     @property
     def columns(self) -> list[str]:
         """The census columns that `rows` reads."""
-        return [
+        effects = [*self._curves, *(effect.given for effect in self.keyed)]
+        columns = [
             *(column for design in self._designs for column in design.columns),
-            *(column for effect in self.keyed for column in effect.given.on),
-            *(source for source in self.sources.values() if isinstance(source, str)),
+            *(column for effect in effects for column in (*effect.on, *effect.columns)),
+            *filter(None, self.sources.values()),
+            *self.lines.columns,
         ]
+        return [column for column in columns if column not in self.predictor.derived]
 
     def value(self, table: pd.DataFrame, name: str) -> np.ndarray:
         """One checked number per record."""
         rules, default = _VALUES[name]
-        source = self.sources[name]
-        if not isinstance(source, str):
-            return np.full(len(table), default if source is None else float(source))
+        if (source := self.sources[name]) is None:
+            return np.full(len(table), default)
         return numbers(table, source, area=self.predictor.area, **rules)
 
     def rows(self, table: pd.DataFrame, cell: np.ndarray, hasher: KeyHasher) -> Rows:
         """Checked records, in the table's order."""
-        x, *z = (
-            kernels.centred(_built(design, table), centre)
-            for design, centre in zip(self._designs, self._centres, strict=True)
-        )
-        self._check_line(table)
+        matrix = built(self.predictor.design, table)
+        if derived := {name: of(matrix) for name, of in self.predictor.derived.items()}:
+            kept = table.drop(columns=list(derived), errors="ignore")
+            table = pd.concat([kept, pd.DataFrame(derived, table.index, copy=False)], axis=1)
+        x = kernels.centred(matrix, self._centres[0])
+        del matrix
+        if self._curves:
+            x = np.hstack([x, *(curve.covariates(table) for curve in self._curves)], dtype=x.dtype)
+        z = x[:, :0].copy()
+        if self._modelled:
+            z = kernels.centred(built(self._modelled.design, table), self._centres[1])
+        slopes = np.hstack([z[:, :0], *(e.covariates(table) for e in self._sloped)], dtype=float)
+        lines = self.lines.read(table, self.predictor.area)
+        self.check_lines(lines)
         levels = np.empty((len(table), len(self.keyed)), np.uint64)
         for k, effect in enumerate(self.keyed):
             levels[:, k] = hasher(effect.given.on)
         group = kernels.hash_rows(np.zeros(len(table), np.uint64), levels)
         values = np.column_stack([self.value(table, name) for name in _VALUES])
-        return Rows(cell, group, levels, x, z[0] if z else x[:, :0].copy(), values)
+        if (offset := self.predictor.design.offset(table)) is not None:
+            values[:, list(_VALUES).index("offset")] += offset - self._typical_offset
+        return Rows(cell, group, levels, np.ascontiguousarray(x), z, slopes, lines, values)
 
-    def _check_line(self, table: pd.DataFrame) -> None:
+    def check_lines(self, lines: Any) -> None:
+        """Refuse lines that lie below every response of a shifted model."""
         shift = getattr(self.residuals.transform, "shift", 0) if self.residuals else 0
         lowest = -np.min(shift)
-        if lowest > 0 and (self.value(table, "line") <= lowest).any():
+        if lowest > 0 and np.any(lines <= lowest):
             raise DataError(
                 f"The poverty line must exceed {lowest:g}, the least that the shifted model allows."
             )
 
-    def effect_table(
-        self, levels: np.ndarray, stream: Stream, *, integrate: bool = False
-    ) -> tuple[np.ndarray, Any]:
-        """(columns, groups) summed effects, and the variance left if they are integrated over."""
-        total = np.zeros((len(stream.draws), len(levels)))
-        variance: Any = None
-        for k, effect in enumerate(self.effects):
-            keys, index = np.unique(levels[:, k], return_inverse=True)
-            if integrate:
-                centre, scale = effect.moments(keys, stream.draws)
-                variance = (0 if variance is None else variance) + (scale**2).take(index, axis=1)
+    def beta(self, draws: np.ndarray) -> np.ndarray:
+        """The (coefficients, draws) float32 factor of the matrix product."""
+        return np.array(self.coefficients[draws].T, np.float32, order="C")
+
+    def effect_table(self, heads: Rows, stream: Stream, *, drawn: bool = True) -> np.ndarray:
+        """The (groups, 1 + slopes, columns) effects of a `Loading`, or only their centres."""
+        table = np.zeros((len(heads), 1 + heads.slopes.shape[1], len(stream.draws)), np.float32)
+        for effect, keys, index, span in self._lookups(heads):
+            values = effect.values(keys, stream) if drawn else effect.moments(keys, stream.draws)[0]
+            if span is None:
+                table[:, 0] += values[:, 0].astype(np.float32)[index]
             else:
-                centre = effect.values(keys, stream)
-            total += centre.take(index, axis=1)
-        return total, variance
+                table[:, 1:][:, span] = values = values[index]
+                table[:, 0] += np.einsum("gk,gkd->gd", heads.slopes[:, span], values)
+        return table
 
-    def linear_predictor(self, rows: Rows, stream: Stream) -> np.ndarray:
-        """(columns, rows) η in float64, with its effects drawn."""
-        first, group = runs(rows.group)
-        table, _ = self.effect_table(rows.levels[first], stream)
-        eta = (table + self.base[stream.draws, None]).take(group, axis=1)
-        eta += self.coefficients[stream.draws].astype(np.float32) @ rows.x.T
-        if self.sources["offset"]:
-            eta += rows.value("offset")
-        return eta
+    def linear_predictor(self, loading: Loading, stream: Stream, *, drawn: bool = True) -> Any:
+        """(rows, columns) η in float64, with its effects drawn or at their centres."""
+        effect = self.effect_table(loading.heads, stream, drawn=drawn)
+        tile = np.empty((len(loading.x), len(stream.draws)), np.float32)
+        kernels.fill_departures(loading.arrays, self.beta(stream.draws), effect, tile)
+        return tile + (effect[:, 0] + self.base[stream.draws])[loading.group]
 
-    def sd_table(self, rows: Rows, stream: Stream) -> np.ndarray:
-        """Residual SDs that broadcast to (columns, rows)."""
-        draws, given = stream.draws, self._sd
-        if self.area_sd:
-            keys, index = np.unique(rows.levels[:, -1], return_inverse=True)
-            sd = np.exp(self.area_sd.values(keys, stream)).astype(np.float32).take(index, axis=1)
-        elif isinstance(given, ModelledSD):
-            sd = self._modelled_sd(rows.z, draws)
-        else:
-            sd = per_draw(given, draws).astype(np.float32)[:, None]
-        return sd * rows.value("scale").astype(np.float32) if self.sources["scale"] else sd
+    def effect_variance(self, rows: Rows, draws: np.ndarray) -> np.ndarray:
+        """The (rows, draws) variance of the effects about their centres."""
+        variance = np.zeros((len(rows), len(draws)))
+        for effect, keys, index, span in self._lookups(rows):
+            if (root := effect.moments(keys, draws)[1]) is not None:
+                loads = np.ones((len(rows), 1)) if span is None else rows.slopes[:, span]
+                variance += (np.einsum("rk,rkjd->rjd", loads, root[index]) ** 2).sum(axis=1)
+        return variance
+
+    def _lookups(self, rows: Rows) -> Iterator[tuple[KeyedEffect, Any, Any, slice | None]]:
+        """Each effect, its distinct levels, each row's among them, and its columns of slopes."""
+        at = 0
+        for k, effect in enumerate(self.effects):
+            span = slice(at, at + effect.width) if effect in self._sloped else None
+            at = span.stop if span else at
+            yield effect, *np.unique(rows.levels[:, k], return_inverse=True), span
 
     @property
-    def sd_varies_by_row(self) -> bool:
-        """Whether units with the same levels can differ in SD."""
-        return isinstance(self._sd, ModelledSD) or self.sources["scale"] is not None
+    def sd_is_modelled(self) -> bool:
+        """Whether units with the same levels and scale factor can differ in SD."""
+        return self._modelled is not None
 
+    def sd_table(self, rows: Rows, stream: Stream) -> np.ndarray:
+        """The (rows, columns) residual SDs in float32, before scale factors."""
+        sd = np.ones((len(rows), len(stream.draws)), np.float32)
+        if self.area_sd:
+            keys, index = np.unique(rows.levels[:, -1], return_inverse=True)
+            sd = np.exp(self.area_sd.values(keys, stream)[:, 0]).astype(np.float32)[index]
+        elif not self._modelled:
+            sd *= per_draw(self._sd, stream.draws).astype(np.float32)
+        if self._modelled:
+            sd *= self._modelled_sd(rows.z, stream.draws).T
+        return sd
+
+    @cached_property
     def typical_sd(self) -> float:
         """The median residual SD at the centre of the data, before scale factors."""
-        given = self._sd
-        if isinstance(given, AreaSD):
-            log_sd = given.log_sd
+        sd = 1.0 if self._modelled else self._sd
+        if self.area_sd:
+            log_sd = self.area_sd.given
             sd = np.exp(log_sd.draws if log_sd.draws.size else log_sd.unseen_mean)
-        elif isinstance(given, ModelledSD):
+        if self._modelled:
             centre = np.zeros((1, len(self._centres[1])), np.float32)
-            sd = self._modelled_sd(centre, np.arange(self.draws))
-        else:
-            sd = given
+            sd = np.median(sd) * self._modelled_sd(centre, np.arange(self.draws))
         return float(np.median(sd))
 
+    @cached_property
+    def typical_spread(self) -> float:
+        """Roughly the SD of the transformed response about the base, to size tables by."""
+        fixed = self.predictor.design.matrix @ np.atleast_2d(self.predictor.coefficients).mean(0)
+        if self.predictor.design.fitted_offset is not None:
+            fixed = fixed + self.predictor.design.fitted_offset
+        variance = fixed.var() + self.typical_sd**2
+        for effect in self.effects:
+            if effect not in self._sloped and effect.given.draws.size:
+                variance += np.mean(effect.given.draws[0] ** 2)
+        return float(np.sqrt(variance)) or 1.0
+
+    def responses(self, draws: np.ndarray, departures: np.ndarray) -> np.ndarray:
+        """The (draws, values) responses at ``departures`` from the base."""
+        assert self.residuals
+        with np.errstate(over="ignore", invalid="ignore"):  # refused later, by name
+            transform = self.residuals.transform.at(draws[:, None])
+            return transform.inverse(self.base[draws, None] + departures)
+
+    def departures(self, draws: np.ndarray, responses: np.ndarray) -> np.ndarray:
+        """The inverse of `responses`."""
+        assert self.residuals
+        return (
+            self.residuals.transform.at(draws[:, None]).forward(responses) - self.base[draws, None]
+        )
+
     def _modelled_sd(self, z: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        given = self._sd
+        given: Any = self._modelled
         alpha = np.atleast_2d(given.coefficients)[draws]
         score = alpha.astype(np.float32) @ z.T
         score += (alpha @ self._centres[1]).astype(np.float32)[:, None]

@@ -7,8 +7,9 @@ D = 1) a point estimate. Wherever "(D,)" is written, one number for all draws wi
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ import pandas as pd
 from bayes_sae.census.transforms import Identity, Transform
 
 if TYPE_CHECKING:
+    from bayes_sae.census.area_table import AreaTable
     from bayes_sae.data.design import Design
 
 
@@ -43,7 +45,7 @@ Noise = Normal | StudentT | Empirical
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RandomEffect:
-    """An effect that the units of one level share.
+    """An effect that the units of one level share: a number, or k coefficients of covariates.
 
     Attributes
     ----------
@@ -51,14 +53,20 @@ class RandomEffect:
         Unique within a predictor; it keys the random streams.
     levels
         The L known levels (perhaps none), one column for each census column the effect is on.
+        With no columns, as for a smooth, all units share one level.
     draws
-        (D, L) values of the known levels.
+        (D, L) values of the known levels, or (D, L, k) with ``covariates``.
     sd
         (D, L) or None. If given, a known level is normal about ``draws`` with this SD: for EB,
-        ``draws`` is the BLUP and ``sd`` is σᵤ·√(1 − γ).
+        ``draws`` is the BLUP and ``sd`` is σᵤ·√(1 − γ). With ``covariates`` it is (D, L, k, k),
+        a root R of the covariance R·Rᵀ.
     unseen_sd
-        (D,). Any other level is ``unseen_mean + unseen_sd * noise``. If None, as for a structured
-        effect, such a level is an error.
+        (D,), or with ``covariates`` a (D, k, k) root. Any other level is ``unseen_mean`` plus this
+        times independent ``noise``. If None, as for a structured effect, such a level is an error,
+        which ends with ``unseen_advice``.
+    covariates
+        A function, which must pickle, from rows to the (rows, k) values that the coefficients
+        multiply. ``columns`` names what it reads.
     """
 
     name: str
@@ -68,18 +76,33 @@ class RandomEffect:
     unseen_sd: Any = None
     unseen_mean: Any = 0.0
     noise: Noise = field(default_factory=Normal)
+    covariates: Callable[[pd.DataFrame], np.ndarray] | None = None
+    columns: tuple[str, ...] = ()
+    unseen_advice: str = "Add these to its neighbours or locations and fit again."
 
     @property
     def on(self) -> list[str]:
         """The census columns that identify a level."""
         return list(self.levels.columns)
 
+    def scaled(self, factor: np.ndarray) -> Self:
+        """The effect with each draw multiplied by its (D,) ``factor``."""
+        changed = {}
+        for name in ("draws", "sd", "unseen_sd", "unseen_mean"):
+            if (values := getattr(self, name)) is not None:
+                changed[name] = (np.transpose(values) * np.ravel(factor)).T
+        return replace(self, **changed)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AreaSD:
-    """A residual SD for each area: ``log_sd`` holds its logarithm, for seen and unseen areas."""
+    """A residual SD for each area: ``log_sd`` holds its logarithm, for seen and unseen areas.
+
+    A unit's SD is its area's, times the one that ``factor`` gives it.
+    """
 
     log_sd: RandomEffect
+    factor: ModelledSD | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -100,7 +123,7 @@ class ModelledSD:
 class Residuals:
     """T(y) = η + k·sd·noise, where ``sd`` is (D,), an `AreaSD` or a `ModelledSD`.
 
-    ``scale`` names the census column of known factors k, which multiply the *SD*.
+    ``scale`` names the census or derived column of known factors k, which multiply the *SD*.
     """
 
     sd: Any
@@ -144,6 +167,11 @@ class CensusPredictor:
         A census column that is handed to a `UnitFamily`, and by whose sum ``"rate"`` divides.
     support
         The range of a `UnitFamily`'s response per unit of exposure: (0, 1) for a binomial.
+    covariates
+        Tables whose columns are joined to the census by id.
+    derived
+        Columns that are functions of the design matrix, such as a fitted index. Slopes, scale
+        factors and the formula of a variance may read them. The functions must pickle.
     """
 
     area: str
@@ -154,3 +182,5 @@ class CensusPredictor:
     offset: str | None = None
     exposure: str | None = None
     support: tuple[float, float] = (0.0, np.inf)
+    covariates: tuple[AreaTable, ...] = ()
+    derived: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_sae.census import kernels
 from bayes_sae.census.cells import Observed
-from bayes_sae.census.model import CensusModel, Rows, runs
+from bayes_sae.census.model import CensusModel, Loading, Rows, runs
 from bayes_sae.census.partition import Shelf
 from bayes_sae.census.streams import Stream
 from bayes_sae.estimates.indicators import Indicator, Ordered
@@ -55,10 +55,10 @@ class Simulation:
             for number, piece in enumerate(task.pieces):
                 rows = _canonical(piece)
                 shelf.add(number, rows)
-                parts.append((rows.cell, rows.value("weight").copy(), rows.value("line").copy()))
+                parts.append((rows.cell, rows.value("weight").copy(), rows.lines))
             pieces = len(parts)
-            cell, weight, line = map(
-                np.concatenate, zip(*parts, (known.cell, known.weight, known.line), strict=True)
+            cell, weight, lines = map(
+                np.concatenate, zip(*parts, (known.cell, known.weight, known.lines), strict=True)
             )
             del parts
             predicted = len(cell) - len(known.cell)
@@ -85,12 +85,14 @@ class Simulation:
                         y[:, span] = self._responses(tile, keys[span], stream)
                         first, _ = runs(cell[span])
                         for i in additive:
-                            values = i.unit_values(y[:, span], line[span]) * weight[span]
+                            line = self.model.lines.of_units(i, stream.draws, lines[span])
+                            values = i.unit_values(y[:, span], line) * weight[span]
                             sums = np.add.reduceat(values, first, axis=1)
                             np.add.at(totals[i.name], np.ix_(stream.draws, cell[span][first]), sums)
                         at += len(tile)
                 for level, domain, index in members:
-                    for name, values in self._whole(others, y, index, weight, line).items():
+                    units = weight[index], lines[index]
+                    for name, values in self._whole(others, y, index, *units, stream).items():
                         np.add.at(whole[level, domain, name], stream.draws, values)
         for values in (*totals.values(), *whole.values()):
             values /= self.replicates
@@ -110,20 +112,25 @@ class Simulation:
     def _responses(self, rows: Rows, keys: np.ndarray, stream: Stream) -> np.ndarray:
         model = self.model
         shared = stream if self.mode == "expected" else replace(stream, replicates=0)
-        eta = model.linear_predictor(rows, shared)
+        eta = model.linear_predictor(Loading.of(rows), shared)
         if model.residuals is None:
             family: Any = model.predictor.units
             rng = np.random.default_rng([int(keys[0]), int(stream.counters("units")[0])])
-            return family.sample(eta.T, stream.draws, rows.value("exposure")[:, None], rng).T
-        eta += model.sd_table(rows, shared) * stream.noise(model.residuals.noise, "units", keys)
+            return family.sample(eta, stream.draws, rows.value("exposure")[:, None], rng).T
+        sd = model.sd_table(rows, shared) * rows.value("scale")[:, None].astype(np.float32)
+        eta += sd * stream.noise(model.residuals.noise, "units", keys).T
         with np.errstate(over="ignore"):  # an infinite result is refused later, by name
-            return model.residuals.transform.at(stream.draws[:, None]).inverse(eta)
+            return model.residuals.transform.at(stream.draws[:, None]).inverse(eta.T)
 
     def _whole(
-        self, indicators: list[Indicator], y: Any, index: Any, weight: Any, line: Any
+        self,
+        indicators: list[Indicator],
+        y: Any,
+        index: Any,
+        weight: Any,
+        lines: Any,
+        stream: Stream,
     ) -> dict[str, np.ndarray]:
-        weight = weight[index]
-        line = line[index] if isinstance(self.model.sources["line"], str) else line[0]
         found = {i.name: np.empty(len(y)) for i in indicators}
         ordered = any(i.needs_order for i in indicators)
         equal, step = np.ptp(weight) == 0, max(_TILE_VALUES // 2 // len(weight), 1)
@@ -136,8 +143,13 @@ class Simulation:
             for i in indicators:
                 if isinstance(i, Ordered):
                     found[i.name][block] = i.of_ordered(ascending, carried, reached)
+                elif i.needs_line:
+                    line = self.model.lines.lines[i.line]
+                    for k, (row, draw) in enumerate(zip(values, stream.draws[block], strict=True)):
+                        own = self.model.lines.at(i.line, draw[None], lines)[:, 0]
+                        found[i.name][start + k] = i.of(row, weight, own if line.column else own[0])
                 else:
-                    found[i.name][block] = i.of_many(values, weight, line)
+                    found[i.name][block] = i.of_many(values, weight)
         return found
 
 
@@ -146,9 +158,9 @@ def _canonical(rows: Rows) -> Rows:
     # The line is left out, so that one population is drawn whichever line is asked for.
     values = np.column_stack([rows.value(k) for k in ("weight", "offset", "scale", "exposure")])
     content = rows.group
-    for array in (rows.x, rows.z, values):
+    for array in (rows.x, rows.z, rows.slopes, values):
         content = kernels.hash_rows(content, array.view(np.uint32))
-    order = np.lexsort((rows.value("line"), content, rows.group, rows.cell))
+    order = np.lexsort((*rows.lines.T, content, rows.group, rows.cell))
     return rows[np.repeat(order, rows.value("count")[order].astype(int))]
 
 

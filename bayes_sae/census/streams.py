@@ -12,6 +12,8 @@ from bayes_sae.census.predictor import Empirical, Noise, Normal, StudentT
 from bayes_sae.data.columns import refuse_rows
 from bayes_sae.data.ids import id_keys
 
+_LANES = 16  # Fewer values than these do not fill a vectorised loop.
+
 
 class KeyHasher:
     """64-bit hashes of a table's ids, equal wherever the ids match."""
@@ -36,6 +38,11 @@ class KeyHasher:
                 self._columns[column] = _hash_text(id_keys(distinct, what=column))[codes]
             keys = kernels.combine(keys, self._columns[column])
         return keys
+
+
+def labels(keys: pd.DataFrame) -> list[Any]:
+    """Rows of key columns, as an error message should show them."""
+    return [row[0] if len(row) == 1 else row for row in keys.itertuples(index=False, name=None)]
 
 
 def _hash_text(texts: Any) -> np.ndarray:
@@ -76,22 +83,17 @@ class Stream:
 
 def _normal(kind: Normal, draws: Any, counters: Any, keys: Any) -> np.ndarray:
     # The kernel is symmetric in its arguments, and vectorises over the second.
-    if len(keys) >= len(counters):
+    if len(counters) < _LANES:
         return kernels.normals(counters, keys)
     return kernels.normals(keys, counters).T
 
 
 def _student(kind: StudentT, draws: Any, counters: Any, keys: Any) -> np.ndarray:
-    """The polar method of Bailey (1994), which needs no rejection."""
-    bits = kernels.random_bits(counters, keys)
-    uniform = ((bits >> np.uint64(32)).astype(np.uint32) + 0.5) * 2.0**-32
-    angle = bits.astype(np.uint32).astype(np.float32) * np.float32(2 * np.pi * 2.0**-32)
-    df = per_draw(kind.df, draws)[:, None]
-    return np.sqrt(df * np.expm1(np.log(uniform) * (-2 / df))) * np.cos(angle)
+    return kernels.students(keys, counters, per_draw(kind.df, draws).astype(np.float32)).T
 
 
 def _empirical(kind: Empirical, draws: Any, counters: Any, keys: Any) -> np.ndarray:
-    bits = kernels.random_bits(counters, keys) >> np.uint64(32)
+    bits = kernels.random_bits(keys, counters).T >> np.uint64(32)
     return np.asarray(kind.values)[(bits * np.uint64(len(kind.values))) >> np.uint64(32)]
 
 

@@ -34,10 +34,17 @@ class Design:
 
     Categories, centres, scales and spline knots are learnt from ``table`` and reused by `build`.
     A formula may have offsets only if the caller says, by ``offsets``, that it will use them.
+    The data need not determine the coefficients that are ``shrunk`` by their prior.
     """
 
     def __init__(
-        self, formula: str, table: pd.DataFrame, *, area: str | None = None, offsets: bool = False
+        self,
+        formula: str,
+        table: pd.DataFrame,
+        *,
+        area: str | None = None,
+        offsets: bool = False,
+        shrunk: Callable[[str], bool] = lambda name: False,
     ) -> None:
         parsed = parse_formula(formula)
         if parsed.offsets and not offsets:
@@ -80,9 +87,19 @@ class Design:
         for name, response in zip(parsed.responses, responses, strict=True):
             if np.isnan(response).all():
                 raise DataError(f"The response {name!r} is missing in every row.")
-            _require_full_rank(self.matrix[~np.isnan(response)], self.names)
-        if not responses:
-            _require_full_rank(self.matrix, self.names)
+        self._seen = [~np.isnan(response) for response in responses] or [slice(None)]
+        self.has_shrunk = any(shrunk(name) for name in self.names if name != INTERCEPT)
+        self.require_determined(shrunk)
+
+    def require_determined(self, shrunk: Callable[[str], bool] = lambda name: False) -> None:
+        """Refuse columns that others determine; of ``shrunk`` ones, only constants and repeats."""
+        loose = np.array([name != INTERCEPT and shrunk(name) for name in self.names], bool)
+        names = np.array(self.names, object)
+        for seen in self._seen:
+            matrix = self.matrix[seen]
+            _require_full_rank(matrix[:, ~loose] if loose.any() else matrix, list(names[~loose]))
+            if loose.any():
+                _require_distinct(matrix[:, names != INTERCEPT], list(names[names != INTERCEPT]))
 
     def build(
         self, new_table: pd.DataFrame, *, what: str = "the census", dtype: Any = np.float64
@@ -218,6 +235,22 @@ def _full_rank_blocks(
     ]
 
 
+def _require_distinct(matrix: np.ndarray, names: list[str]) -> None:
+    constant = np.ptp(matrix, axis=0) <= 1e-12 * np.abs(matrix).max(axis=0)
+    if constant.any():
+        raise DataError(
+            f"{listing(np.array(names)[constant].tolist())} is constant among rows with a "
+            "response, so it can explain nothing. Remove it."
+        )
+    alike = np.triu(np.abs(np.atleast_2d(np.corrcoef(matrix.T))) > 1 - 1e-12, 1)
+    if len(matrix) > 2 and alike.any():
+        pairs = [f"{names[j]} repeats {names[i]}" for i, j in np.argwhere(alike)]
+        raise DataError(
+            f"Some terms are collinear, being the same up to origin and unit: {listing(pairs)}. "
+            "Remove one of each pair."
+        )
+
+
 def _require_full_rank(matrix: np.ndarray, names: list[str]) -> None:
     """Name the first column that earlier ones determine, and those that determine it."""
     rows, width = matrix.shape
@@ -226,7 +259,8 @@ def _require_full_rank(matrix: np.ndarray, names: list[str]) -> None:
     if rows < width:
         raise DataError(
             f"The formula has {width:,} coefficients, but the data have only "
-            f"{plural(rows, 'row')} with a response. Use fewer terms."
+            f"{plural(rows, 'row')} with a response. Use fewer terms, or a Bayesian fit with "
+            'priors={"beta": sae.Prior("Shrinkage")}.'
         )
     largest = np.abs(matrix).max(axis=0)
     if (largest == 0).any():

@@ -87,7 +87,7 @@ def integrate(model: LatentModel, gaussian: Gaussian | Filtered) -> tuple[Condit
         if gaussian.log_jacobian is not None:
             log_likelihood = log_likelihood + total(model.weighted(gaussian.log_jacobian))
     conditional = Conditional.of(model, information, score)
-    peaks = sum(part.log_peak() for _, part in model.components)
+    peaks = sum(part.log_peak() for _, part in model.random)
     return conditional, model.log_hyperprior + peaks + log_likelihood + conditional.log_integral()
 
 

@@ -12,11 +12,14 @@ from bayes_sae.errors import SpecificationError
 from bayes_sae.latent.likelihood import Likelihood
 from bayes_sae.latent.loading import Block, JointLoading
 from bayes_sae.latent.predictor import CoefficientPriors, Predictor, assign_priors
+from bayes_sae.latent.shrinkage import Shrinkage
 from bayes_sae.numerics.elimination import Elimination
 from bayes_sae.numerics.expression import Value, linear, total, variable
 from bayes_sae.numerics.factor import Factor
 from bayes_sae.numerics.symmetric import Symmetric
 from bayes_sae.priors import Prior, Values
+
+_MOST_LISTED = 6
 
 
 class LatentModel:
@@ -45,18 +48,19 @@ class LatentModel:
             raise SpecificationError("The formula needs an intercept or a covariate.")
         priors, rows = priors or {}, likelihood.rows
         self.predictor, self.likelihood, self.weights = predictor, likelihood, weights
-        own = [*(p for term in predictor.terms for p in term.parameters), *likelihood.parameters]
-        self.parameters = assign_priors(own, predictor.names, priors, predictor.scale)
         self.coefficient_priors = CoefficientPriors.of(predictor, rows, priors)
+        shrinkage = self.coefficient_priors.shrinkage
+        own = [*(p for term in predictor.terms for p in term.parameters), *likelihood.parameters]
+        own += shrinkage.parameters if shrinkage else []
+        self.parameters = assign_priors(own, predictor.names, priors, predictor.scale)
         self.n_free = sum(parameter.size for parameter in self.parameters)
 
-        q, r = np.linalg.qr(predictor.matrix[rows] / np.sqrt(len(rows)))
-        q *= np.sqrt(len(rows))
-        self.rotation = linalg.solve_triangular(r, np.eye(len(r)))
+        q, self.rotation, plain = _basis(predictor.matrix[rows], shrinkage)
         guess, precision = likelihood.rough()
         root = np.sqrt(1 / (1 / precision + predictor.scale**2))
         known = 0.0 if predictor.offset is None else predictor.offset[rows]
-        rough = np.linalg.lstsq(q * root[:, None], (guess - known) * root)[0]
+        rough = np.zeros(q.shape[1])
+        rough[:plain] = np.linalg.lstsq(q[:, :plain] * root[:, None], (guess - known) * root)[0]
         self.origin, self.offset = self.rotation @ rough, known + q @ rough
 
         # Recording the components once shows their sizes and constraints, which never change.
@@ -72,6 +76,10 @@ class LatentModel:
             end += len(parts) * term.size
         self.loading = JointLoading(blocks, q)
         self.size = self.loading.size
+        # Every part of x whose prior depends on θ, and where it starts.
+        self.random = list(self.components)
+        if shrinkage:
+            self.random.append((end + plain, shrinkage.component(self.values)))
 
     def _constrain(self, theta: Value) -> tuple[Values, Value]:
         """The parameters by name, and the log prior density of θ."""
@@ -113,7 +121,7 @@ class LatentModel:
         """log p(x | θ), but with normal priors on the coefficients; see `log_heavy_tails`."""
         means, precisions = self.coefficient_priors.normal
         contrasts = linear(self.coefficient_priors.contrasts, self.coefficients(x))
-        densities = (part.log_density(x[at : at + part.size]) for at, part in self.components)
+        densities = (part.log_density(x[at : at + part.size]) for at, part in self.random)
         return sum(densities, -0.5 * total(precisions * (contrasts - means) ** 2))
 
     def log_heavy_tails(self, x: Value) -> Value:
@@ -144,7 +152,7 @@ class LatentModel:
         contrasts = self.coefficient_priors.contrasts
         rotated, first = contrasts @ self.rotation, self.loading.first_coefficient
         terms = [
-            *(part.precision().moved(at) for at, part in self.components),
+            *(part.precision().moved(at) for at, part in self.random),
             Symmetric.of((rotated.T * precisions) @ rotated).moved(first),
             border(self.constraints),
         ]
@@ -170,6 +178,31 @@ class LatentModel:
         for parameter, contrast in zip(priors.parameters, priors.contrasts, strict=True):
             centred = int(np.count_nonzero(contrast) > 1)
             texts[parameter.name] = f"{parameter.prior}" + ", at the covariates' means" * centred
+        if priors.shrinkage and len(priors.shrinkage.index) > _MOST_LISTED:
+            shrunk = [texts.pop(self.predictor.names[j]) for j in priors.shrinkage.index]
+            texts[f"{len(shrunk)} coefficients"] = shrunk[0]
         return texts | {
             p.name: str(p.prior) for p in self.parameters if p.prior and not p.auxiliary
         }
+
+
+def _basis(matrix: np.ndarray, shrinkage: Shrinkage | None) -> tuple[np.ndarray, np.ndarray, int]:
+    """Q = X·R, the rotation R, and the number of Q's leading columns that are orthogonal.
+
+    Shrunk columns come last. They are cleared of the others but not of each other, so their prior
+    stays diagonal, and there may be more of them than rows.
+    """
+    n, p = matrix.shape
+    shrunk = shrinkage.index if shrinkage else np.zeros(0, int)
+    plain = np.delete(np.arange(p), shrunk)
+    q, r = np.linalg.qr(matrix[:, plain] / np.sqrt(n))
+    q *= np.sqrt(n)
+    k, rotation = len(plain), np.zeros((p, p))
+    rotation[plain, :k] = linalg.solve_triangular(r, np.eye(k))
+    if shrinkage:
+        scaled = matrix[:, shrunk] / shrinkage.spread
+        explained = q.T @ scaled / n
+        rotation[plain, k:] = -rotation[plain, :k] @ explained
+        rotation[shrunk, k:] = np.diag(1 / shrinkage.spread)
+        q = np.hstack([q, scaled - q @ explained])
+    return q, rotation, k

@@ -11,10 +11,13 @@ import pandas as pd
 from bayes_sae.data.design import INTERCEPT
 from bayes_sae.effects import Loading, Term
 from bayes_sae.errors import SpecificationError, suggestion
+from bayes_sae.latent.shrinkage import Shrinkage
 from bayes_sae.numerics.expression import Value, is_recorded, linear
-from bayes_sae.priors import Parameter, Prior
+from bayes_sae.priors import Parameter, Prior, shrunk_by
 
 Rows = np.ndarray | slice
+# The priors under which the coefficients' conditional is that of a classical fit.
+FLAT = {"beta": Prior("Flat")}
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ class CoefficientPriors:
 
     parameters: list[Parameter]
     contrasts: np.ndarray
+    shrinkage: Shrinkage | None = None
 
     @classmethod
     def of(
@@ -104,11 +108,20 @@ class CoefficientPriors:
         names = predictor.names
         whole = Outcome(rows, 0, names, predictor.centre, predictor.scale)
         contrasts, parameters = np.eye(len(names)), []
+        spreads: dict[int, float] = {}
         for outcome in predictor.outcomes or [whole]:
             x = predictor.matrix[outcome.rows]
             for j, term in enumerate(outcome.names, outcome.first):
                 parameter = Parameter(names[j], _default(outcome, term, x[:, j]), lower=-inf)
                 given = priors.get(names[j], priors.get("beta"))
+                if shrunk_by(priors)(names[j]):
+                    if term != INTERCEPT:
+                        centred = x[:, j] - x[:, j].mean() * (INTERCEPT in outcome.names)
+                        spreads[j] = np.sqrt(np.mean(centred**2)) * whole.scale / outcome.scale
+                    elif names[j] in priors:
+                        raise SpecificationError("The Shrinkage prior is not for the intercept.")
+                    else:
+                        given = None
                 if given is not None:
                     parameter = parameter.with_prior(given)
                     if parameter.bounds != (-inf, inf):
@@ -119,7 +132,8 @@ class CoefficientPriors:
                 elif term == INTERCEPT:
                     contrasts[j] = x.mean(axis=0)
                 parameters.append(parameter)
-        return cls(parameters, contrasts)
+        shrinkage = Shrinkage(np.array(list(spreads)), np.array(list(spreads.values())))
+        return cls(parameters, contrasts, shrinkage if spreads else None)
 
     @cached_property
     def normal(self) -> tuple[np.ndarray, np.ndarray]:
@@ -133,9 +147,9 @@ class CoefficientPriors:
 
     @cached_property
     def heavy_tailed(self) -> list[int]:
-        """Which priors are neither normal nor flat."""
+        """Which priors are neither flat nor, given the parameters, normal."""
         kinds = [p.prior.distribution for p in self.parameters if p.prior]
-        return [j for j, kind in enumerate(kinds) if kind not in ("Normal", "Flat")]
+        return [j for j, kind in enumerate(kinds) if kind not in ("Normal", "Flat", "Shrinkage")]
 
 
 def _default(outcome: Outcome, term: str, column: np.ndarray) -> Prior:
@@ -166,5 +180,7 @@ def assign_priors(
                 f"The model has no parameter {name!r} to put a prior on. "
                 + suggestion(name, ["beta", *names])
             )
+        if name != "beta" and name not in coefficients and shrunk_by(priors)(name):
+            raise SpecificationError(f"The Shrinkage prior is for coefficients, not for {name!r}.")
     scaled = [parameter.with_scale(scale) for parameter in parameters]
     return [p.with_prior(priors[p.name]) if p.name in priors else p for p in scaled]

@@ -5,9 +5,9 @@ import os
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from html import escape
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import pandas as pd
 
@@ -15,6 +15,7 @@ from bayes_sae.errors import (
     ConvergenceWarning,
     SpecificationError,
     choose,
+    collected_warnings,
     listing,
     suggestion,
     warn,
@@ -90,6 +91,15 @@ class Model(ABC):
             warn(" ".join(fit.diagnostics.problems), ConvergenceWarning)
         return fit
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As in a saved fit, the model is built again: its parts hold closures and addresses.
+        return _rebuilt, (type(self), self.arguments())
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
     def __repr__(self) -> str:
         lines = [f"{type(self).__name__}: {self.formula}", *(f"  {e}" for e in self.equations())]
         if priors := self.prior_texts():
@@ -102,6 +112,11 @@ class Model(ABC):
 
 
 M = TypeVar("M", bound=Model)
+
+
+def _rebuilt(kind: type[M], arguments: dict[str, Any]) -> M:
+    with collected_warnings():  # They were given when it was first built.
+        return kind(**arguments)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -117,6 +132,10 @@ class Fit(ABC, Generic[M]):
     method: str
     seed: int
     diagnostics: Diagnostics
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields, without what was cached from them."""
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.init}
 
     @abstractmethod
     def parameters(self, level: float = 0.95) -> pd.DataFrame:

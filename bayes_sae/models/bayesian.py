@@ -23,6 +23,8 @@ if TYPE_CHECKING:  # These need numba, which classical fits should not wait for.
     from bayes_sae.effects import Term
     from bayes_sae.latent.model import LatentModel
 
+_BAYESIAN = ("nuts", "laplace", "pymc")
+
 
 class BayesianModel(Model):
     """A model that gives its likelihood and predictor, and gets the Bayesian engines in return."""
@@ -42,6 +44,11 @@ class BayesianModel(Model):
     @cached_property
     def latent(self) -> "LatentModel":
         return self._build_latent()
+
+    def fit(self, method: str = "nuts", *, seed: int | None = None, **options: Any) -> Any:
+        if self.design.has_shrunk and method in self.methods() and method not in _BAYESIAN:
+            self.design.require_determined()  # Classical fits do not use the priors.
+        return super().fit(method, seed=seed, **options)
 
     def prior_texts(self) -> dict[str, str]:
         return self.latent.prior_texts()

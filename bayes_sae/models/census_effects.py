@@ -1,17 +1,12 @@
 """Posterior draws of effects, as the census engine takes them."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bayes_sae.census.predictor import Normal, RandomEffect, StudentT
-from bayes_sae.effects import IID, Effect, Interaction, Term
+from bayes_sae.effects import Term
 from bayes_sae.errors import SpecificationError
-
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from bayes_sae.bayes.posterior import Posterior
 
 
 def spaced_draws(available: int, wanted: int | None) -> np.ndarray:
@@ -26,31 +21,27 @@ def spaced_draws(available: int, wanted: int | None) -> np.ndarray:
 
 
 def census_effects(
-    terms: "Sequence[Term]", posterior: "Posterior", draws: np.ndarray | slice = slice(None)
+    terms: Sequence[Term], effects: Mapping[str, np.ndarray], values: Mapping[str, np.ndarray]
 ) -> tuple[RandomEffect, ...]:
-    """Each effect at its levels, for the chosen draws.
+    """Each effect at its levels, from draws of the effects and of the parameters.
 
     A level that only the census has is drawn afresh if the levels are independent. For a
     structured effect it is an error, since its neighbours are not known.
     """
     found = []
     for term in terms:
-        if term.width > 1 or len(term.on) < len(term.axes):
-            raise SpecificationError(f"{term.effect!r} cannot be carried over a census.")
-        df = term.effect.df if isinstance(term.effect, IID) else None
-        fresh = df is not None or _independent_normal(term.effect)
+        known, fresh = term.by_level(effects[term.name]), term.fresh(values)
+        weighted = len(term.on) < len(term.axes)
+        root = fresh and (fresh.root if weighted else fresh.root[:, 0, 0])
         effect = RandomEffect(
             name=term.name,
             levels=term.levels,
-            draws=posterior.effects[term.name][draws],
-            unseen_sd=posterior.values[f"{term.name}_sigma"][draws, 0] if fresh else None,
-            noise=Normal() if df is None else StudentT(df),
+            draws=known if weighted else known[..., 0],
+            unseen_sd=root,
+            noise=StudentT(fresh.df) if fresh and fresh.df else Normal(),
+            covariates=term.covariates if weighted else None,  # type: ignore[arg-type]
+            columns=tuple(term.columns),
+            unseen_advice=term.unseen_advice,
         )
         found.append(effect)
     return tuple(found)
-
-
-def _independent_normal(effect: Effect) -> bool:
-    if isinstance(effect, Interaction):
-        return _independent_normal(effect.first) and _independent_normal(effect.second)
-    return isinstance(effect, IID) and effect.df is None

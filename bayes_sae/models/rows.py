@@ -14,14 +14,20 @@ _PLAIN = {"string", "integer", "floating", "mixed-integer-float", "boolean", "da
 
 
 def written_out(
-    formula: str, table: pd.DataFrame, area: str, effects: Sequence[Effect], *used: str | None
+    formula: str,
+    table: pd.DataFrame,
+    area: str,
+    effects: Sequence[Effect],
+    *used: str | None,
+    joined: Sequence[pd.DataFrame] = (),
 ) -> str:
     """The formula with ``.`` written out, less the shapes and the columns that have other jobs."""
     require_columns(table, [area])
     keyed = (effect.effect if isinstance(effect, Varying) else effect for effect in effects)
     keys = [column for effect in keyed for column in effect.columns(area)]
-    shapes = [name for name, kind in table.dtypes.items() if kind.name == "geometry"]
-    return expand_dot(formula, table.columns, [area, *keys, *shapes, *used])  # type: ignore[list-item]
+    kinds = {name: kind for each in (table, *joined) for name, kind in each.dtypes.items()}
+    shapes = [name for name, kind in kinds.items() if kind.name == "geometry"]
+    return expand_dot(formula, list(kinds), [area, *keys, *shapes, *filter(None, used)])
 
 
 def sorted_rows(

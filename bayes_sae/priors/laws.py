@@ -135,6 +135,8 @@ LAWS = {
         lambda x, lower, upper: (x - lower) / (upper - lower),
     ),
     "Flat": Law({}, _real, lambda x: 0.0 * x, None, None),
+    # Its density belongs to all its coefficients together: see latent/shrinkage.py.
+    "Shrinkage": Law({}, _real, lambda x: 0.0 * x, None, None),
     "HalfFlat": Law({}, _positive, lambda x: 0.0 * x, None, None),
     # Improper, and uniform in the logarithm: the usual reference prior of a residual variance.
     "LogFlat": Law({}, _positive, lambda x: -np.log(x), None, None),

@@ -1,8 +1,10 @@
 """A prior, as users state it."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
+from typing import Any
 
 from bayes_sae.errors import SpecificationError, choose, suggestion
 from bayes_sae.priors.laws import LAWS
@@ -30,6 +32,10 @@ class Prior:
         ``PC(upper, probability)``, the penalised-complexity prior under which a scale, or BYM2's
         mixing weight, exceeds ``upper`` with that probability (Simpson and others 2017).
         A prior is cut off at the limits of its parameter.
+
+        ``Shrinkage`` is for many coefficients: the R2D2 prior of Zhang and others (2022), which
+        learns how large they are as a whole, and holds most near zero. It leaves the intercept
+        alone, ignores the covariates' units, and allows more covariates than rows.
     on : {"variance", "precision"}, optional
         Put the prior on σ² or 1/σ², as BUGS models do. Results are still reported for σ.
 
@@ -76,3 +82,13 @@ class Prior:
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value:.4g}" for name, value in self.arguments.items())
         return f"{self.distribution}({arguments})" + (f" on the {self.on}" if self.on else "")
+
+
+def shrunk_by(priors: Any) -> Callable[[str], bool]:
+    """Whether a model's ``priors`` shrink the coefficient of a given name."""
+
+    def shrunk(name: str) -> bool:
+        prior = priors.get(name, priors.get("beta")) if isinstance(priors, Mapping) else None
+        return isinstance(prior, Prior) and prior.distribution == "Shrinkage"
+
+    return shrunk

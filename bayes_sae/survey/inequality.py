@@ -6,9 +6,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from bayes_sae.errors import listing, warn
-from bayes_sae.estimates.indicators import Gini, Indicator, Quantile
+from bayes_sae.estimates.indicators import (
+    Gini,
+    Indicator,
+    MeanLogDeviation,
+    Quantile,
+    QuintileShare,
+    Theil,
+)
 from bayes_sae.estimates.keys import labels
 from bayes_sae.estimates.measure import SCALES, Measure, Scale, critical_values
 from bayes_sae.survey.sample import DomainSample, Result
@@ -83,6 +91,22 @@ def quintile_share(values: Distributions, w: np.ndarray) -> Statistic:
     return values.statistic(estimate, share * (top - estimate[at] * bottom) / poorest[at])
 
 
+def theil(values: Distributions, w: np.ndarray) -> Statistic:
+    """The mean of r·log r, where r is a value over the mean."""
+    at, share = values.codes, values.shares(w)
+    r = values.y / _positive(values.add(share * values.y))[at]
+    estimate = values.add(share * xlogy(r, r))
+    return values.statistic(estimate, share * (xlogy(r, r) - r * (estimate[at] + 1) + 1))
+
+
+def mean_log_deviation(values: Distributions, w: np.ndarray) -> Statistic:
+    """The mean of −log r."""
+    at, share = values.codes, values.shares(w)
+    r = values.y / _positive(values.add(share * values.y))[at]
+    estimate = values.add(-share * np.log(r))
+    return values.statistic(estimate, share * (r - 1 - np.log(r) - estimate[at]))
+
+
 def _positive(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
@@ -145,6 +169,7 @@ def _smooth(
     """For a positive measure whose influence needs no density."""
 
     def estimated(sample: DomainSample, indicator: Indicator, y: np.ndarray) -> Estimated:
+        indicator.of(y)  # It refuses values that it has no meaning for.
         values = Distributions(y, sample.codes, sample.count)
 
         def estimator(w: np.ndarray) -> Statistic:
@@ -225,4 +250,7 @@ def _quantile(sample: DomainSample, indicator: Any, y: np.ndarray) -> Estimated:
 ESTIMATORS: dict[type, Callable[[DomainSample, Indicator, np.ndarray], Estimated]] = {
     Quantile: _quantile,
     Gini: _smooth(gini),
+    QuintileShare: _smooth(quintile_share),
+    Theil: _smooth(theil),
+    MeanLogDeviation: _smooth(mean_log_deviation),
 }

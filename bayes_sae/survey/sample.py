@@ -13,7 +13,7 @@ from bayes_sae.data.columns import domains, numbers, refuse_rows, require_column
 from bayes_sae.data.design import Design
 from bayes_sae.errors import DataError, SpecificationError, listing, warn
 from bayes_sae.estimates import Estimates
-from bayes_sae.estimates.indicators import Indicator, resolve_indicators
+from bayes_sae.estimates.indicators import Indicator, resolve_indicators, warn_of_line_off_scale
 from bayes_sae.estimates.keys import as_names, labels, locate
 from bayes_sae.estimates.measure import Measure, Scale
 from bayes_sae.survey.selection import Selected
@@ -167,7 +167,7 @@ class DomainSample:
         if isinstance(poverty_line, str):
             poverty_line = numbers(self.data, poverty_line, area=self.area, positive=True)
         if any(i.needs_line for i in found):
-            _question_line(y, poverty_line)
+            warn_of_line_off_scale(y, poverty_line)
         return [(i, i.unit_values(y, poverty_line) if i.additive else y) for i in found]
 
     def variance(self, estimator: Estimator) -> np.ndarray:
@@ -228,16 +228,6 @@ class DomainSample:
         columns = next(iter(results.values())).extra
         extra = {c: {name: r.extra[c] for name, r in results.items()} for c in columns}
         return Estimates(self.domains, measures, self.n, method, extra)
-
-
-def _question_line(y: np.ndarray, line: Any) -> None:
-    below = np.mean((y < line)[y > 0]) if (y > 0).any() else np.nan
-    if below in (0, 1):
-        warn(
-            f"The poverty line ({np.median(line):,.6g}) is {'above' if below else 'below'} every "
-            f"positive value in the survey, whose median is {np.median(y):,.6g}. Check that the "
-            "two share a currency and a period, and that neither is a logarithm."
-        )
 
 
 def _refuse_repeats(population: pd.DataFrame, keys: list[str], size: str) -> None:

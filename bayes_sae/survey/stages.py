@@ -15,6 +15,8 @@ from bayes_sae.survey.variance import Clusters, Layout, Stage
 _TREATMENTS = {"centre": (True, False), "average": (False, True), "certainty": (False, False)}
 # A survey has few regions to number its clusters within, and many rows in each cluster.
 _MANY_GROUPS, _FEW_ROWS = 10, 4
+# A share sampled that shortens intervals much, and the factor by which weights may belie it.
+_LARGE_SHARE, _FAR = 0.2, 5
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ def clusters(
         stratum = _first(row_stratum, cluster)
         counts = np.bincount(stratum)
         fraction = _sampling_fractions(data, columns.fpc, row_stratum, counts, number)
+        if columns.clusters is None:
+            _question_fractions(fraction[row_stratum], weights, columns.fpc)
         share = _first(above, row_stratum) * (1 - fraction)
         lone = (counts == 1) & (share > 0)
         if len(stratum) == 1 and (share.any() or len(plan) == 1):
@@ -147,6 +151,18 @@ def _refuse_lone(names: pd.DataFrame, lone: np.ndarray, treatment: str | None, s
             "single_cluster='centre' (measure it from the mean of all clusters; conservative), "
             "'average' (give it the other strata's average variance) or 'certainty' (it adds no "
             "variance)."
+        )
+
+
+def _question_fractions(fractions: np.ndarray, weights: np.ndarray, fpc: str | None) -> None:
+    """Where single units are drawn, a weight is about one over the share sampled."""
+    large = fractions > _LARGE_SHARE
+    if large.any() and np.median((fractions * weights)[large]) > _FAR:
+        warn(
+            f"Column {fpc!r} says that {np.median(fractions[large]):.0%} of a stratum was sampled, "
+            f"but the weights say 1 in {np.median(weights[large]):,.3g}, so the standard errors "
+            "may be too small. fpc= takes the number of units in the population, or the share "
+            "sampled: not a percentage, nor one less that share. If clusters were drawn, give psu=."
         )
 
 

@@ -130,7 +130,8 @@ class Survey:
             The columns that define the domains. The default is the whole population.
         indicators : str or list
             Of ``"mean"``, ``"total"``, ``"headcount"``, ``"gap"``, ``"severity"``, ``"median"``,
-            other quantiles such as ``"quantile_0.1"``, and ``"gini"``.
+            other quantiles such as ``"quantile_0.1"``, ``"gini"``, ``"quintile_share_ratio"``,
+            ``"theil"`` and ``"mean_log_deviation"``.
         poverty_line : float or str, optional
             A number, or a column of each unit's line.
         estimator : {"hajek", "horvitz_thompson"}

@@ -13,7 +13,7 @@ from bayes_sae.estimates.indicators import resolve_indicators
 from tests.survey.staged import STAGES, staged_sample
 
 SAMPLE = staged_sample()
-SMOOTH = ["gini"]
+SMOOTH = ["gini", "quintile_share_ratio", "theil", "mean_log_deviation"]
 
 
 def in_districts(name, w):
@@ -96,7 +96,7 @@ def test_degenerate_domains_are_flagged():
     }
     with pytest.warns(DataWarning, match="There is no .* for 'zero'"):
         found = sae.Survey(data, weights="w").direct(
-            "y", "d", indicators=["median", *SMOOTH], **known
+            "y", "d", indicators=["median", *SMOOTH[:3]], **known
         )
     table = found.to_frame(max_cv=np.inf)
     assert (table.publishable == (table.d == "sound")).all()

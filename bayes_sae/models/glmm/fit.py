@@ -182,12 +182,12 @@ class GLMMFit(CountEstimates, BayesianFit["GLMM"]):
         from bayes_sae.models.census_effects import census_effects, spaced_draws
         from bayes_sae.models.glmm.census import ModelDraws
 
-        model, posterior = self.model, self.posterior
-        chosen = spaced_draws(posterior.n_draws, draws)
+        model = self.model
+        chosen = self.posterior.at(spaced_draws(self.posterior.n_draws, draws))
         return ModelDraws(
-            posterior.coefficients[chosen],
-            census_effects(model.latent.predictor.terms, posterior, chosen),
-            {p.name: posterior.values[p.name][chosen, 0] for p in model.response_family.parameters},
+            chosen.coefficients,
+            census_effects(model.terms, chosen.effects, chosen.values),
+            {p.name: chosen.values[p.name][:, 0] for p in model.response_family.parameters},
         )
 
     def _observation_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.census.cells import labels
-from bayes_sae.census.predictor import CensusPredictor, Normal, Residuals, StudentT
 from bayes_sae.data.ids import id_keys
 from bayes_sae.errors import SpecificationError, listing, plural, warn
 from bayes_sae.estimates import Estimates
+from bayes_sae.estimates.indicators import Gini, Indicator, Poverty
 from bayes_sae.models.bayesian import BayesianFit
-from bayes_sae.models.census_effects import census_effects, spaced_draws
+from bayes_sae.models.census_effects import spaced_draws
 from bayes_sae.models.nested_error.fit import NestedErrorFit
 from bayes_sae.models.nested_error.posterior_means import area_means
 from bayes_sae.models.nested_error.requests import CensusRequest, MeansRequest
@@ -24,9 +24,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from bayes_sae.models.nested_error.likelihood import UnitLikelihood
+    from bayes_sae.models.nested_error.misfit import SurveyUnits
     from bayes_sae.models.nested_error.model import NestedError  # noqa: F401
+    from bayes_sae.models.nested_error.posterior_predictor import Drawn
 
-_CENSUS_DRAWS = 1_000
+_CENSUS_DRAWS, _CHECK_DRAWS = 1_000, 200
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -43,50 +45,29 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
 
     def _from_census(self, request: CensusRequest, *, draws: int | None = None) -> Any:
         wanted = min(_CENSUS_DRAWS, self.posterior.n_draws) if draws is None else draws
-        results = request.draws(self._predictor(wanted))
-        for name in (i.name for i in request.indicators if not np.isfinite(i.bounds).all()):
+        results = request.draws(self._drawn(wanted).predictor(request.new_rows))
+        for name in (i.name for i in request.indicators if not _is_bounded(i)):
             for result in results:
                 _warn_of_wild_draws(name, result.domains, result.draws[name])
         return request.summarised(results, self.method)
 
     def _from_means(self, request: MeansRequest, *, draws: int | None = None) -> Estimates:
-        means = area_means(self.model, self._predictor(draws), request)
+        means = area_means(self.model, self._drawn(draws).predictor(), request)
         found = {name: means * factor for name, factor in request.factors().items()}
         return Estimates.from_draws(request.domains, found, n=request.n, method=self.method)
 
-    def _predictor(self, draws: int | None) -> CensusPredictor:
-        """Evenly spaced draws, taken from the working scale to that of each draw's own T(y)."""
-        from bayes_sae.models.nested_error.likelihood import DF, constant_coefficients
+    def _drawn(self, draws: int | None) -> Drawn:
+        from bayes_sae.models.nested_error.posterior_predictor import Drawn
 
-        model, posterior, likelihood = self.model, self.posterior, self.likelihood
-        chosen = spaced_draws(posterior.n_draws, draws)
-        values = {name: array[chosen] for name, array in posterior.values.items()}
-        _, origin, stretch = likelihood.scale.parts(values)
-        factor = np.ones((len(chosen), 1)) / stretch
-        coefficients = posterior.coefficients[chosen]
-        if unknown := model.transform_choice.unknown:
-            coefficients = (coefficients - origin * constant_coefficients(model.matrix)) * factor
-        effects = tuple(
-            replace(
-                effect,
-                draws=effect.draws * factor,
-                unseen_sd=None if effect.unseen_sd is None else effect.unseen_sd * factor[:, 0],
-            )
-            for effect in census_effects(model.terms, posterior, chosen)
-        )
-        units = Residuals(
-            sd=likelihood.variance.for_census(values, factor[:, 0]),
-            noise=StudentT(values[DF][:, 0]) if likelihood.student else Normal(),
-            scale=model.scale_factors,
-            transform=model.transform_choice.at({name: values[name][:, 0] for name in unknown}),
-        )
-        return CensusPredictor(
-            area=model.area,
-            design=model.design,
-            coefficients=coefficients,
-            units=units,
-            effects=effects,
-        )
+        chosen = self.posterior.at(spaced_draws(self.posterior.n_draws, draws))
+        return Drawn(self.model, self.model.latent, chosen, self.seed)
+
+    def _survey_units(self) -> SurveyUnits:
+        return self._drawn(min(_CHECK_DRAWS, self.posterior.n_draws)).survey_units()
+
+    @property
+    def uses_weights(self) -> bool:
+        return self.model.weights is not None
 
     def residual_sigmas(self, level: float = 0.95) -> pd.DataFrame:
         """The residual SD of each sampled area, where the model gives each its own.
@@ -123,6 +104,11 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
             ids = id_keys(variance.levels[self.model.area]).tolist()
             groups["posterior"] = groups["posterior"].assign_coords({f"{name}_level": ids})
         return groups
+
+
+def _is_bounded(indicator: Indicator) -> bool:
+    """A gap or a Gini passes 1 only with negative incomes, so neither has a long tail."""
+    return isinstance(indicator, Poverty | Gini) or bool(np.isfinite(indicator.bounds).all())
 
 
 def _warn_of_wild_draws(name: str, domains: pd.DataFrame, draws: np.ndarray) -> None:

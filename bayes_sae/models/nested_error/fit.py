@@ -6,14 +6,19 @@ import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayes_sae.census.covariates import compare_covariates
-from bayes_sae.errors import SpecificationError, listing, suggestion
+from bayes_sae.census.lines import Lines
+from bayes_sae.errors import SpecificationError, listing, suggestion, warn
+from bayes_sae.estimates import Estimates
 from bayes_sae.models.base import Fit
-from bayes_sae.models.nested_error.requests import CensusRequest, MeansRequest, Running
+from bayes_sae.models.nested_error import misfit
+from bayes_sae.models.nested_error.misfit import SurveyUnits
+from bayes_sae.models.nested_error.requests import CensusRequest, MeansRequest, RowsRequest, Running
 
 if TYPE_CHECKING:
     from bayes_sae.models.nested_error.model import NestedError  # noqa: F401
@@ -28,6 +33,19 @@ class NestedErrorFit(Fit["NestedError"]):
     def predictors(cls, method: str) -> Mapping[str, Callable[..., Any]]:
         """Under "census" and "means", a function of the fit, the request and its own options."""
 
+    @abstractmethod
+    def _survey_units(self) -> SurveyUnits:
+        """What the fit predicts for the sampled units themselves."""
+
+    @property
+    @abstractmethod
+    def uses_weights(self) -> bool:
+        """Whether survey weights entered the fit."""
+
+    @cached_property
+    def survey_units(self) -> SurveyUnits:
+        return self._survey_units()
+
     def estimates(
         self,
         census: Any = None,
@@ -35,7 +53,7 @@ class NestedErrorFit(Fit["NestedError"]):
         means: pd.DataFrame | None = None,
         size: str | None = None,
         indicators: Any = None,
-        poverty_line: float | str | None = None,
+        poverty_line: Any = None,
         by: Any = None,
         weights: str | None = None,
         count: str | None = None,
@@ -61,19 +79,23 @@ class NestedErrorFit(Fit["NestedError"]):
             The column of ``means`` with population sizes, for the finite population correction.
         indicators : list, optional
             ``"mean"`` (the default), ``"total"``, ``"headcount"``, ``"gap"``, ``"severity"``,
-            ``"gini"``, ``"median"``, ``"quantile_0.1"`` and so on, or functions.
-        poverty_line : float or str, optional
-            A number, or a column of the census.
+            ``"gini"``, ``"median"``, ``"quantile_0.1"`` and so on, ``"quintile_share_ratio"``,
+            ``"theil"``, ``"mean_log_deviation"``, or functions.
+        poverty_line : float, str, list or dict, optional
+            A number, a column of the census, or ``"60% of median"``, a share of each draw's own
+            national median. With a list of lines, or a dict of them by name, an indicator's name
+            ends with its line: ``headcount_950``.
         by : str, list or dict, optional
-            The columns that define a domain; ``[]`` is the whole census. A dict of such levels
+            Columns of the census or the model's ``covariates`` that define a domain;
+            ``[]`` is the whole census. A dict of such levels
             gives a dict of estimates.
         weights, count : str, optional
             Columns of the census: a unit's weight (its household size), and the number of units
             that a row stands for.
         add_sample : bool or DataFrame
             True if the census holds only the units that were not sampled; the sampled values are
-            then added as observed. Give the survey table itself if ``by``, ``weights`` or
-            ``poverty_line`` names columns that the model does not use.
+            then added as observed. Columns named by ``by``, ``weights`` and ``poverty_line`` are
+            read from the model's table, or from the survey if that is given here.
         read_options : dict, optional
             Options of `read_table` for a census in files, such as ``{"missing": [-99]}``.
         seed : int, optional
@@ -92,9 +114,7 @@ class NestedErrorFit(Fit["NestedError"]):
         -------
         Estimates, or a dict of them
         """
-        if seed is not None and not (pd.api.types.is_integer(seed) and seed >= 0):
-            raise SpecificationError(f"seed must be a whole number from 0 up, not {seed!r}.")
-        running = Running(self.seed if seed is None else int(seed), scheduler, progress)
+        running = self._running(seed, scheduler, progress)
         engine = {
             "poverty_line": poverty_line,
             "weights": weights,
@@ -119,6 +139,64 @@ class NestedErrorFit(Fit["NestedError"]):
                 )
             source = "means"
             request = MeansRequest.of(self.model, means, size, indicators, running)
+        result = self._predict(source, request, options)
+        if isinstance(request, CensusRequest):
+            lines, units = request.engine["poverty_line"], self.survey_units
+            table = misfit.misfit_table(self.model, units, request.indicators, lines)
+            levels = list(result.values()) if isinstance(result, dict) else [result]
+            misfit.warn_of_misfit(self.model, units, table, levels)
+        return result
+
+    def predict(self, rows: pd.DataFrame, *, seed: int | None = None, **options: Any) -> Estimates:
+        """Each new unit's conditional mean, on the scale of the response; see `Fit.predict`.
+
+        Its interval is for that mean, and not for the unit's own value. The options are those of
+        `estimates` for a census.
+        """
+        request = RowsRequest.for_rows(self.model, rows, self._running(seed, None, None))
+        return self._predict("census", request, options)
+
+    def misfit(self, poverty_line: Any = misfit.DEFAULT_LINE) -> pd.DataFrame:
+        """The survey's own headcount, gap and mean, beside what the model predicts for its units.
+
+        There is a row for ``"all"`` units, and one for each fifth of them by x·β, the poorest
+        first. ``difference`` is the bias to expect in a census, and ``se`` its chance variation.
+        """
+        lines = Lines.of(poverty_line)
+        wanted = lines.indicators(["headcount", "gap", "mean"])
+        return misfit.misfit_table(self.model, self.survey_units, wanted, lines)
+
+    def test_weights(self, weights: str | None = None) -> pd.Series:
+        """Test whether survey weights are informative: related to the response, given the model.
+
+        A small ``p_value`` means that the fit needs them (Pfeffermann and Sverchkov 1999). The
+        test compares units of the same area, so it cannot see how the areas were chosen.
+
+        Parameters
+        ----------
+        weights : str, optional
+            A column of the survey, if not the model's own weights.
+        """
+        if (column := weights or self.model.weights) is None:
+            raise SpecificationError("The model has no weights. Name their column.")
+        return misfit.weights_test(self.model, self.survey_units, column)
+
+    def warn_of_ignored_weights(self) -> None:
+        """Point out informative weights that the fit did not use."""
+        for column in [] if self.uses_weights else misfit.likely_weights(self.model):
+            if (p := self.test_weights(column)["p_value"]) < misfit.LEVEL:
+                warn(
+                    f"The fit ignores {column!r}. If those are survey weights, they are informative "
+                    f"(p = {p:.1g}): who was sampled depends on the response, so the estimates are "
+                    f"biased. Give weights={column!r}, and fit by 'nuts' or 'census_eb'."
+                )
+
+    def _running(self, seed: int | None, scheduler: Any, progress: bool | None) -> Running:
+        if seed is not None and not (pd.api.types.is_integer(seed) and seed >= 0):
+            raise SpecificationError(f"seed must be a whole number from 0 up, not {seed!r}.")
+        return Running(self.seed if seed is None else int(seed), scheduler, progress)
+
+    def _predict(self, source: str, request: Any, options: dict[str, Any]) -> Any:
         predict = self.predictors(self.method)[source]
         known = list(inspect.signature(predict).parameters)[2:]
         for name in options:
@@ -150,5 +228,6 @@ class NestedErrorFit(Fit["NestedError"]):
             survey_weights=self.model.weights,
             weights=weights,
             count=count,
+            covariates=self.model.area_tables,
             read_options=read_options,
         )

@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from bayes_sae.errors import DataError, SpecificationError, warn
+from bayes_sae.errors import DataError, SpecificationError
 from bayes_sae.frequentist.nested_error.sample import Grouping
 from bayes_sae.latent.likelihood import Gaussian, Likelihood
 from bayes_sae.latent.model import LatentModel
-from bayes_sae.latent.predictor import Predictor
+from bayes_sae.latent.predictor import FLAT, Predictor
 from bayes_sae.models.nested_error.response import WorkingScale
+from bayes_sae.models.nested_error.rough import constant_coefficients
 from bayes_sae.models.nested_error.variances import VARIANCES, Modelled, Pilot, ResidualVariance
+from bayes_sae.models.weighting import likelihood_powers
 from bayes_sae.numerics.expression import Value
 from bayes_sae.priors import Parameter, Prior, Values
 from bayes_sae.priors.laws import normal_log_density, student_t_log_density
@@ -105,27 +107,30 @@ class _Within:
     """Least squares within groups, which gives a rough fit that owes nothing to the effects."""
 
     def __init__(self, matrix: np.ndarray, codes: np.ndarray, factors: np.ndarray) -> None:
-        self.arviz_datasets, self._factors = Grouping(codes, factors**-2.0), factors
-        centred = (matrix - self.arviz_datasets.mean(matrix)[codes]) / factors[:, None]
+        self._groups, self._factors = Grouping(codes, factors**-2.0), factors
+        centred = (matrix - self._groups.mean(matrix)[codes]) / factors[:, None]
         centred /= np.linalg.norm(matrix / factors[:, None], axis=0)
         values, vectors = np.linalg.eigh(centred.T @ centred)
         kept = values > 1e-12
         self._basis = centred @ (vectors[:, kept] / np.sqrt(values[kept]))
-        leverage = self.arviz_datasets.weights / self.arviz_datasets.totals[codes] + (
-            self._basis**2
-        ).sum(axis=1)
+        leverage = self._groups.weights / self._groups.totals[codes] + (self._basis**2).sum(axis=1)
         self.freedom = np.maximum(1 - leverage, 0)
 
     def residuals(self, t: np.ndarray) -> np.ndarray:
-        centred = (t - self.arviz_datasets.mean(t)[self.arviz_datasets.codes]) / self._factors
+        centred = (t - self._groups.mean(t)[self._groups.codes]) / self._factors
         return centred - self._basis @ (centred @ self._basis)
 
     def log_likelihood(self, t: np.ndarray) -> float:
         return float(-len(t) / 2 * np.log(np.sum(self.residuals(t) ** 2) + 1e-300))
 
 
-def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
-    """The model as the engines see it; if ``plain``, no data shape what is sampled."""
+def build_latent(
+    model: NestedError, *, plain: bool = False, classical: bool = False
+) -> LatentModel:
+    """The model as the engines see it.
+
+    If ``plain``, no data shape what is sampled. If ``classical``, priors and weights play no part.
+    """
     y, rows = model.y, np.flatnonzero(model.observed)
     if np.ptp(y) == 0:
         raise DataError(f"The response is {y[0]:g} in every row, so there is nothing to fit.")
@@ -144,7 +149,7 @@ def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     )
     explained = scale.reference - model.offset
     centre, spread = float(explained.mean()), float(explained.std())
-    weights = _powers(model, codes)
+    weights = None if classical else likelihood_powers(model.unit_weights, codes, model.weights)
     power = 1.0 if weights is None else weights
     pilot = Pilot(
         power * within.residuals(explained) ** 2,
@@ -160,36 +165,4 @@ def build_latent(model: NestedError, *, plain: bool = False) -> LatentModel:
     predictor = Predictor(
         design.matrix, design.names, model.terms, loadings, centre, spread, (), design.fitted_offset
     )
-    return LatentModel(predictor, likelihood, model.priors, weights)
-
-
-def constant_coefficients(matrix: np.ndarray) -> np.ndarray | None:
-    """The coefficients that give every row a 1, if any do."""
-    ones = np.all(matrix == 1, axis=0)
-    if ones.any():
-        return ones.astype(float)
-    norms = np.linalg.norm(matrix, axis=0)
-    found = np.linalg.lstsq(matrix / norms, np.ones(len(matrix)))[0] / norms
-    return found if np.allclose(matrix @ found, 1, rtol=0, atol=1e-8) else None
-
-
-def _powers(model: NestedError, codes: list[np.ndarray]) -> np.ndarray | None:
-    """Survey weights that sum to the effective size of each group that shares its effects.
-
-    This is the first scaling of Pfeffermann and others (1998). It gives a group's weighted mean
-    its true variance, and so an area the shrinkage of the pseudo-EBLUP.
-    """
-    w = model.unit_weights
-    if w is None or np.ptp(w) == 0:
-        return None
-    keys = np.column_stack([np.zeros(len(w), int), *codes])
-    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    powers = w * (np.bincount(group, w) / np.bincount(group, w * w))[group]
-    if np.allclose(powers, 1):
-        warn(
-            f"The weights {model.weights!r} do not vary among units that share their effects, so "
-            "they change nothing in a Bayesian fit. If the choice of areas or clusters depended on "
-            "the response, add what it depended on, or the weight itself, as a covariate."
-        )
-        return None
-    return powers
+    return LatentModel(predictor, likelihood, FLAT if classical else model.priors, weights)

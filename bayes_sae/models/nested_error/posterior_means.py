@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_sae.census.cells import labels
-from bayes_sae.census.model import KeyedEffect
+from bayes_sae.census.levels import KeyedEffect
 from bayes_sae.census.predictor import AreaSD, CensusPredictor, ModelledSD, Normal, RandomEffect
-from bayes_sae.census.streams import KeyHasher, Stream
+from bayes_sae.census.streams import KeyHasher, Stream, labels
 from bayes_sae.data.columns import domains
 from bayes_sae.data.ids import match_ids
-from bayes_sae.errors import DataError, listing, plural
+from bayes_sae.errors import DataError, listing
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.models.nested_error.requests import MeansRequest, warn_of_unknown_clusters
 from bayes_sae.numerics.expression import selection
@@ -39,9 +38,13 @@ def area_means(model: NestedError, predictor: CensusPredictor, request: MeansReq
 
     rest = 1 - request.n / request.size
     predicted = beta @ (request.means - share(model.matrix)).T
+    predicted += request.offset - share(model.offset)
     for effect in predictor.effects:
         if _is_known(model, effect, request):
-            predicted += rest * _values(effect, request, stream)
+            loads = rest[:, None]
+            if effect.covariates:
+                loads = request.slopes[effect.name] - share(effect.covariates(model.survey))
+            predicted += np.einsum("ak,akd->da", loads, _values(effect, request, stream))
     if np.isfinite(request.size).all():
         factors = np.ones(len(position)) if model.unit_scales is None else model.unit_scales
         squares = np.maximum(request.mean_square_scale - share(factors**2), 0) / request.size
@@ -72,19 +75,15 @@ def _is_known(model: NestedError, effect: RandomEffect, request: MeansRequest) -
 def _values(effect: RandomEffect, request: MeansRequest, stream: Stream) -> np.ndarray:
     lookup, keys = KeyedEffect(effect, len(stream.draws)), KeyHasher(request.levels)(effect.on)
     strays = request.levels.loc[lookup.find(keys) < 0, effect.on].drop_duplicates()
-    if len(strays) and effect.unseen_sd is None:
-        raise DataError(
-            f"The effect {effect.name!r} does not cover {plural(len(strays), 'value')} of "
-            f"{listing(effect.on)} in the population means: {listing(labels(strays))}. Add these "
-            "to its neighbours or locations and fit again."
-        )
+    if effect.unseen_sd is None:
+        lookup.refuse_unseen(labels(strays), "the population means")
     return lookup.values(keys, stream)
 
 
 def _errors(units: Any, request: MeansRequest, stream: Stream) -> np.ndarray:
     """The summed errors of the units not sampled, over the root of their number."""
     if isinstance(units.sd, AreaSD):
-        sd = np.exp(_values(units.sd.log_sd, request, stream))
+        sd = np.exp(_values(units.sd.log_sd, request, stream)[:, 0].T)
     elif isinstance(units.sd, ModelledSD):
         # The population's own mix of variances is not known, so the survey's stands in.
         z = units.sd.design.matrix

@@ -3,25 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_sae.census.area_table import joined
+from bayes_sae.census.cells import warn_of_absent_areas
 from bayes_sae.census.engine import DomainDraws, census_draws
-from bayes_sae.census.predictor import CensusPredictor
+from bayes_sae.census.lines import Lines
+from bayes_sae.census.predictor import CensusPredictor, Normal
+from bayes_sae.census.transforms import Identity
 from bayes_sae.data.columns import canonical_rows, numbers, refuse_rows, require_columns
-from bayes_sae.data.design import Design
-from bayes_sae.data.ids import match_ids, require_unique, sorted_ids
+from bayes_sae.data.design import INTERCEPT, Design
+from bayes_sae.data.ids import match_ids, require_unique
 from bayes_sae.errors import DataError, SpecificationError, listing, warn
 from bayes_sae.estimates import Estimates
-from bayes_sae.estimates.indicators import Indicator, Mean, resolve_indicators
+from bayes_sae.estimates.indicators import (
+    Indicator,
+    Mean,
+    resolve_indicators,
+    warn_of_line_off_scale,
+)
+from bayes_sae.models.nested_error.index import INDEX
+from bayes_sae.models.nested_error.misfit import survey_lines
+from bayes_sae.models.prediction import NEW_ROWS, row_keys
 
 if TYPE_CHECKING:
     from bayes_sae.models.nested_error.model import NestedError
 
-_RESPONSE = "observed response"
+_RESPONSE, _POSITION = "observed response", "position among the new rows"
 
 
 @dataclass(frozen=True)
@@ -39,16 +51,25 @@ class Running:
 
 @dataclass(frozen=True, eq=False)
 class CensusRequest:
-    """Everything that the census engine needs, apart from the predictor."""
+    """Everything that the census engine needs, apart from the predictor.
+
+    ``indicators`` are those that were ``asked``, once for each poverty line.
+    """
 
     census: Any
     levels: list[Any]
     level_names: list[Any] | None
+    asked: list[Indicator]
     indicators: list[Indicator]
     survey: pd.DataFrame
     adds_sample: bool
     engine: dict[str, Any]
     running: Running
+
+    @property
+    def new_rows(self) -> pd.DataFrame | None:
+        """Rows whose later periods the effects are to be carried on to."""
+        return None
 
     @classmethod
     def of(
@@ -70,19 +91,26 @@ class CensusRequest:
                     "A unit-level model predicts from the population's covariates. Give census= "
                     "(a table or a file of units), or means= (a table of their means by area)."
                 )
-            census = model.data[~model.observed]
+            census = model.whole_data[~model.observed]
             add_sample = True if add_sample is False else add_sample
             warn(
                 f"No census was given, so the {len(census):,} rows without a response are taken "
                 "as all the units that were not sampled, and only their areas are estimated."
             )
-        survey = model.survey.assign(**{_RESPONSE: model.y})
+        survey = model.whole_data[model.observed].assign(**{_RESPONSE: model.y})
         if isinstance(add_sample, pd.DataFrame):
-            y = Design(model.formula, add_sample, area=model.area).response
+            response = f"{model.formula.partition('~')[0]}~ 1"
+            y = Design(response, add_sample, area=model.area).response
             survey = add_sample.assign(**{_RESPONSE: y})[~np.isnan(y)]
             if not np.array_equal(np.sort(survey[_RESPONSE]), np.sort(model.y)):
                 raise DataError("The table given as add_sample is not the survey that was fitted.")
-        wanted = resolve_indicators(indicators, engine["poverty_line"])
+        lines = Lines.of(engine["poverty_line"])
+        asked = resolve_indicators(indicators, 1.0 if lines.lines else None)
+        wanted = lines.indicators(asked)
+        for line in survey_lines(model, lines) if any(i.needs_line for i in wanted) else []:
+            if line is not None:
+                warn_of_line_off_scale(model.y, line)
+        engine = engine | {"poverty_line": lines}
         response = model.design.response_names[0]
         if response.strip("`") not in model.data.columns:
             warn(
@@ -92,7 +120,9 @@ class CensusRequest:
         named = by if isinstance(by, Mapping) else {"": model.area if by is None else by}
         names = list(by) if isinstance(by, Mapping) else None
         adds = add_sample is not False
-        return cls(census, list(named.values()), names, wanted, survey, adds, engine, running)
+        return cls(
+            census, list(named.values()), names, asked, wanted, survey, adds, engine, running
+        )
 
     def draws(
         self, predictor: CensusPredictor, *, stream: int = 0, counted: bool = True, **options: Any
@@ -102,7 +132,7 @@ class CensusRequest:
             predictor,
             self.census,
             levels=self.levels,
-            indicators=self.indicators,
+            indicators=self.asked,
             survey=self.survey if counted or self.adds_sample else None,
             observed=_RESPONSE if self.adds_sample else None,
             seed=int(self.running.stream(0, stream).integers(2**31)),
@@ -126,11 +156,42 @@ class CensusRequest:
 
 
 @dataclass(frozen=True, eq=False)
+class RowsRequest(CensusRequest):
+    """The conditional mean of each new row: a census in which every unit is a domain."""
+
+    keys: pd.DataFrame
+
+    @classmethod
+    def for_rows(cls, model: NestedError, rows: pd.DataFrame, running: Running) -> RowsRequest:
+        periods = [axis.column for term in model.terms for axis in term.axes if axis.is_key]
+        keys = row_keys(rows, list(dict.fromkeys([model.area, *periods])))
+        rows = model.completed(rows, NEW_ROWS).assign(**{_POSITION: np.arange(len(rows))})
+        for term in model.terms:
+            require_columns(rows, term.columns, what=NEW_ROWS)
+        mean = resolve_indicators("mean")
+        return cls(rows, [_POSITION], None, mean, mean, model.survey, False, {}, running, keys)
+
+    @property
+    def new_rows(self) -> pd.DataFrame:
+        return self.census
+
+    def draws(self, predictor: CensusPredictor, **options: Any) -> list[DomainDraws]:
+        units: Any = predictor.units
+        if isinstance(units.transform, Identity):  # Any errors average zero.
+            predictor = replace(predictor, units=replace(units, noise=Normal()))
+        (found,) = super().draws(
+            predictor, **{"mode": "conditional"} | options | {"counted": False}
+        )
+        return [replace(found, domains=self.keys)]
+
+
+@dataclass(frozen=True, eq=False)
 class MeansRequest:
     """Population means of the model's columns, by area in sorted order.
 
     ``size`` is infinite where it was not given, and ``mean_square_scale`` is the mean of k².
-    ``levels`` holds the area, and any other columns of effects that the table has.
+    ``levels`` holds the area, and any other columns of effects that the table has. ``slopes`` holds
+    the means of the covariates of each term that has any.
     """
 
     domains: pd.DataFrame
@@ -141,6 +202,8 @@ class MeansRequest:
     n: np.ndarray
     indicators: list[Indicator]
     running: Running
+    offset: np.ndarray
+    slopes: dict[str, np.ndarray]
 
     @classmethod
     def of(
@@ -157,7 +220,11 @@ class MeansRequest:
         if size is None and any(i.is_total for i in wanted):
             raise SpecificationError("A total needs size=, the column of population sizes.")
         require_columns(table, [area], what=what)
-        terms = [name.strip("`") for name in model.design.names if name != "Intercept"]
+        sloped = _slope_names(model)
+        offsets = [name.removeprefix("offset(")[:-1] for name in model.design.offset_names]
+        named = [*model.design.names, *offsets, *(n for names in sloped.values() for n in names)]
+        terms = [n.strip("`") for n in dict.fromkeys(named) if n not in (INTERCEPT, *model.derived)]
+        table = joined(table, [t for t in model.area_tables if t.on == [area]], terms, what=what)
         if missing := [name for name in terms if name not in table.columns]:
             raise DataError(
                 f"The population means lack {listing(missing)}. They need a column for each "
@@ -175,25 +242,38 @@ class MeansRequest:
         keyed = sorted(on & set(table.columns))
         table = canonical_rows(table, area, [*columns, *keyed])
         ones = np.ones(len(table))
-        means = [
-            ones if name == "Intercept" else numbers(table, name.strip("`"), area=area)
-            for name in model.design.names
-        ]
-        try:
-            match_ids(sorted_ids(model.survey[area]), table[area], what="the survey", where=what)
-        except DataError as error:
-            warn(f"{error} No estimates are made for them.")
+        known = {INTERCEPT: ones} | {name: numbers(table, name, area=area) for name in terms}
+        means = np.column_stack([known[name.strip("`")] for name in model.design.names])
+        known |= {INDEX: model.index.values(means)} if model.index else {}
+        offset = sum((known[name.strip("`")] for name in offsets), 0 * ones)
+        slopes = {k: np.column_stack([known[n.strip("`")] for n in v]) for k, v in sloped.items()}
+        warn_of_absent_areas(model.survey[area], table[area], what)
         found = match_ids(model.survey[area], table[area], missing_ok=True)
         n = np.bincount(found[found >= 0], minlength=len(table))
         sizes = np.inf * ones if size is None else numbers(table, size, area=area, positive=True)
         refuse_rows(table, sizes < n, f"Column {size!r} is below the sample size", area=area)
         squares = ones if scale is None else numbers(table, scale, area=area, positive=True) ** 2
         keys = pd.DataFrame(table[[area, *keyed]]).reset_index(drop=True)
-        return cls(keys[[area]], keys, np.column_stack(means), sizes, squares, n, wanted, running)
+        return cls(keys[[area]], keys, means, sizes, squares, n, wanted, running, offset, slopes)
 
     def factors(self) -> dict[str, Any]:
         """What turns an area's mean into each indicator."""
         return {i.name: self.size if i.is_total else 1.0 for i in self.indicators}
+
+
+def _slope_names(model: NestedError) -> dict[str, list[str]]:
+    """The covariates of each term that has any."""
+    found = {}
+    for term in model.terms:
+        axes = [axis for axis in term.axes if not axis.has_levels]
+        if any(not axis.is_copies for axis in axes) or len(axes) > 1:
+            raise SpecificationError(
+                f"The mean of the curve {term.name!r} is not the curve at the mean. Give census=; "
+                "a table of cells will do."
+            )
+        if axes:
+            found[term.name] = list(axes[0].ids)
+    return found
 
 
 def require_replicates(replicates: Any) -> None:

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.census.learned import Learned
 from bayes_sae.census.transforms import BoxCox, Identity, Log, Transform
 from bayes_sae.errors import SpecificationError, choose
+from bayes_sae.models.nested_error.learning import Learner
 from bayes_sae.numerics.expression import Value, total
 from bayes_sae.priors import Parameter, Prior, Values
 
@@ -16,6 +18,7 @@ _KINDS: dict[str, tuple[type[Transform], tuple[str, ...], str]] = {
     "none": (Identity, (), "{y}"),
     "log": (Log, ("shift",), "log({y} + {shift})"),
     "box_cox": (BoxCox, ("shift", "power"), "(({y} + {shift})^{power} − 1)/{power}"),
+    "learned": (Learned, (), "T({y})"),
 }
 # The shift is searched as log((shift + least y)/(mean y − least y)). Its lower limit keeps the
 # search off the spike that the likelihood has where the smallest response reaches zero.
@@ -25,11 +28,16 @@ _STARTS = {"shift": -1.5, "power": 0.3}
 
 @dataclass(frozen=True)
 class TransformChoice:
-    """A kind of transform, with the parameters that are given and those to be estimated."""
+    """A kind of transform, with the parameters that are given and those to be estimated.
+
+    A learned one has its ``learner``, and the smooth ``curve`` on which the model is fitted.
+    """
 
     kind: str
     given: dict[str, float]
     unknown: tuple[str, ...]
+    learner: Learner | None = None
+    curve: Learned | None = None
 
     @classmethod
     def checked(cls, kind: str | None, shift: Any, power: Any) -> "TransformChoice":
@@ -50,7 +58,12 @@ class TransformChoice:
 
     def at(self, estimated: Mapping[str, Any]) -> Transform:
         """The transform, given numbers or draws for the unknown parameters."""
-        return _KINDS[self.kind][0](**self.given, **estimated)
+        return self.curve or _KINDS[self.kind][0](**self.given, **estimated)
+
+    @property
+    def freedom(self) -> int:
+        """The parameters that were fitted before the model, which criteria must still pay for."""
+        return 0 if self.learner is None else self.learner.freedom
 
     def describe(self, response: str) -> str:
         """T(y) in plain text."""
@@ -138,7 +151,9 @@ class WorkingScale:
         """Each observation on this scale, and the log of its derivative."""
         transform, origin, stretch = self.parts(values)
         t = origin + stretch * transform.forward(self._y) if self.parameters else self.reference
-        return t, transform.log_jacobian(self._y) + np.log(stretch)
+        # A curve that was fitted to these same units flatters them, by one for each parameter.
+        optimism = self.choice.freedom / len(self._y)
+        return t, transform.log_jacobian(self._y) + (np.log(stretch) - optimism)
 
     def inverse(self, t: np.ndarray, values: Values) -> np.ndarray:
         """The responses that lie at ``t``."""

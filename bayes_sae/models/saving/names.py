@@ -84,6 +84,10 @@ CLASSES = {
         "coefficients covariance variances variances_covariance variances_bias log_likelihood "
         "weighted converged iterations",
     ),
+    "nested_error.curve": Saved("census.learned:Learned", "knots levels unit"),
+    "nested_error.index": Saved(
+        "models.nested_error.index:FittedIndex", "coefficients centre limits variance_slope"
+    ),
     "nested_error.variance_model": Saved(
         "frequentist.nested_error.ell:VarianceModel",
         "coefficients covariance bound residual_variance",

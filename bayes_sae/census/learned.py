@@ -1,0 +1,93 @@
+"""A transform of the response that is given by a table, as one learned from a survey is."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayes_sae.census.transforms import Transform
+
+# How far past its last level a response is put that the transform cannot reach.
+_OUT_OF_REACH = 1e3
+
+
+def compress(y: Any, unit: float) -> Any:
+    """log y if ``unit`` is 0, or else asinh(y/unit), which is like it but passes through zero."""
+    if unit:
+        return np.arcsinh(np.divide(y, unit))
+    return np.log(np.maximum(y, np.finfo(float).tiny))
+
+
+def expand(g: Any, unit: float) -> Any:
+    """The inverse of `compress`."""
+    with np.errstate(over="ignore"):
+        return unit * np.sinh(g) if unit else np.exp(g)
+
+
+@dataclass(frozen=True, eq=False)
+class Learned(Transform):
+    """T passes through (``knots``, ``levels``), and is linear in `compress` between and beyond.
+
+    Attributes
+    ----------
+    knots
+        (K,) responses, in order. A knot that stands twice is a heap: every t between its two
+        levels gives exactly that response, and T of it is the lower level. A heap at an end is a
+        bound, such as zero or a top code.
+    levels
+        (K,) increasing values of T, or (..., K) with leading axes of draws.
+    unit
+        As for `compress`.
+    """
+
+    knots: np.ndarray
+    levels: np.ndarray
+    unit: float = 0.0
+
+    def at(self, draws: Any) -> Self:
+        return self if self.levels.ndim == 1 else replace(self, levels=self.levels[draws])
+
+    def _level(self, knot: np.ndarray) -> np.ndarray:
+        """The levels at these positions, which broadcast against the draws."""
+        size = len(self.knots)
+        first = np.arange(0, self.levels.size, size).reshape(self.levels.shape[:-1])
+        return self.levels.ravel()[first + knot]
+
+    def _segments(self, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each response: the level at the start of its segment, the rise, and its position."""
+        segment = np.clip(np.searchsorted(self.knots, y) - 1, 0, len(self.knots) - 2)
+        start = self._level(segment)
+        return start, self._level(segment + 1) - start, segment
+
+    def forward(self, y: Any) -> Any:
+        start, rise, segment = self._segments(y)
+        g = compress(self.knots, self.unit)
+        width = np.diff(g)[segment]
+        past = np.where(y > self.knots[segment], _OUT_OF_REACH, -_OUT_OF_REACH)
+        along = (compress(y, self.unit) - g[segment]) / np.where(width > 0, width, 1.0)
+        return start + np.where(width > 0, rise * along, past)
+
+    def log_jacobian(self, y: Any) -> Any:
+        _, rise, segment = self._segments(y)
+        width = np.diff(compress(self.knots, self.unit))[segment]
+        return np.log(rise / width / np.hypot(y, self.unit))
+
+    def inverse(self, t: Any) -> Any:
+        segment = self._find(np.asarray(t, dtype=float))
+        g, start = compress(self.knots, self.unit), self._level(segment)
+        width = np.diff(g)[segment]
+        along = (t - start) / (self._level(segment + 1) - start)
+        return np.where(
+            width > 0, expand(g[segment] + width * along, self.unit), self.knots[segment]
+        )
+
+    def _find(self, t: np.ndarray) -> np.ndarray:
+        """The segment of each t, by one search through the draws' levels laid end to end."""
+        inner = self.levels[..., 1:-1]
+        if inner.ndim == 1 or not inner.size:
+            return np.searchsorted(inner.ravel(), t)
+        low, high = inner.min() - 1, inner.max() + 1
+        draw = np.arange(inner[..., 0].size).reshape(inner.shape[:-1])
+        apart = draw * (high - low)
+        found = np.searchsorted((inner + apart[..., None]).ravel(), np.clip(t, low, high) + apart)
+        return found - draw * inner.shape[-1]

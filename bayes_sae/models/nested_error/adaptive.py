@@ -1,0 +1,103 @@
+"""What `NestedError.adaptive` chooses, from the survey and one pass over the census."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sae.census.source import Source
+from bayes_sae.data.columns import domains
+from bayes_sae.data.design import INTERCEPT
+from bayes_sae.effects import IID, Effect, Varying
+from bayes_sae.models.nested_error.census_means import Reduced, reduced_means
+from bayes_sae.models.nested_error.index import INDEX, SCALE
+from bayes_sae.priors import Prior
+
+if TYPE_CHECKING:
+    from bayes_sae.models.nested_error.model import NestedError
+
+# Slopes and variances by area are learned from areas that have this many units, if as many do.
+_LEAST_UNITS, _LEAST_AREAS = 3, 5
+X = os.environ.get("X", "")
+
+
+def adapted(
+    plain: NestedError,
+    census: Any,
+    priors: Mapping[str, Any] | None,
+    count: str | None,
+    read_options: Mapping[str, Any] | None,
+) -> dict[str, Any]:
+    """The arguments of the full model, given that with the user's own terms and effects."""
+    area, index = plain.area, plain.index
+    assert index is not None
+    notes = [
+        f"The transform T is learned from the survey{', by its weights' * bool(plain.weights)}."
+    ]
+    clusters = [term.on[0] for term in plain.terms if type(term.effect) is IID]
+    levels = [area, *Source(census, options=read_options).present([*{*clusters} - {area}])]
+    found = reduced_means(plain, census, sorted(levels, key=area.__ne__), count, read_options)
+    notes += [each.note for each in found]
+    added = [name for each in found for name in each.columns]
+
+    areas = domains(plain.survey, area)[1]
+    informed = np.count_nonzero(np.bincount(areas) >= _LEAST_UNITS) >= _LEAST_AREAS
+    values = index.values(plain.matrix)
+    sloped = informed and np.ptp(values - pd.Series(values).groupby(areas).transform("mean")) > 1e-6
+    if "noslope" in X:
+        sloped = False
+    varied = informed and not _has_alike_rows(plain, areas) and "nohier" not in X
+    scaled = index.variance_slope != 0 and "noscale" not in X
+    own = ["intercept", *["slope on the fitted index"] * int(sloped), *["residual SD"] * varied]
+    notes.append(
+        f"Each {area} has its own {', '.join(own[:-1])}{' and ' * (len(own) > 1)}{own[-1]}."
+    )
+    if scaled:
+        change = np.expm1(index.variance_slope / 2)
+        notes.append(f"The residual SD changes by {change:+.0%} for each SD of the fitted index.")
+    return plain.arguments() | {
+        "formula": " + ".join([plain.formula, *added]),
+        "effects": _effects(plain, sloped),
+        "priors": dict.fromkeys(added, Prior("Shrinkage")) | dict(priors or {}),
+        "transform": "learned",
+        "residual_variance": "hierarchical" if varied else "common",
+        "scale_factors": SCALE if scaled else None,
+        "covariates": _tables(plain, found),
+        "index": True,
+        "notes": notes,
+    }
+
+
+def _has_alike_rows(model: NestedError, areas: np.ndarray) -> bool:
+    """Whether some area's responses are all the same, which would give it no variance."""
+    groups = pd.Series(model.y).groupby(areas)
+    return bool(((groups.nunique() == 1) & (groups.size() >= _LEAST_UNITS)).any())
+
+
+def _effects(model: NestedError, sloped: bool) -> list[Effect]:
+    """The user's effects, with an intercept for each area unless one of them gives it."""
+    others = [term for term in model.terms if term.effect not in (IID(), IID(on=model.area))]
+    covered = len(others) == len(model.terms) and any(
+        term.on == (model.area,)
+        and all(INTERCEPT in axis.ids for axis in term.axes if not axis.has_levels)
+        for term in others
+    )
+    own: list[Effect] = [] if covered else [IID()]
+    if sloped:
+        own = [Varying(f"{int(not covered)} + {INDEX}", IID())]
+    return [*own, *(term.effect for term in others)]
+
+
+def _tables(model: NestedError, found: list[Reduced]) -> dict[str, pd.DataFrame] | None:
+    """The user's covariates, with the means beside them."""
+    given = {each.on[0]: each for each in model.area_tables}
+    tables = {on: each.table for on, each in given.items()}
+    for each in (each for each in found if each.columns):
+        tables[each.on] = (
+            given[each.on].join(each.table, "the census") if each.on in given else each.table
+        )
+    return tables or None

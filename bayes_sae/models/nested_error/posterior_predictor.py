@@ -1,0 +1,101 @@
+"""Draws of a nested-error model's parameters, as the census engine takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_sae.census.predictor import CensusPredictor, Normal, Residuals, StudentT
+from bayes_sae.census.transforms import Transform
+from bayes_sae.models.census_effects import census_effects
+from bayes_sae.models.nested_error.likelihood import DF, UnitLikelihood
+from bayes_sae.models.nested_error.misfit import SurveyUnits
+from bayes_sae.models.nested_error.rough import constant_coefficients
+from bayes_sae.models.prediction import Extended, generator
+
+if TYPE_CHECKING:
+    from bayes_sae.bayes.posterior import Posterior
+    from bayes_sae.latent.model import LatentModel
+    from bayes_sae.models.nested_error.model import NestedError
+
+# Draws × units held at a time.
+_BLOCK = 1_000_000
+# Keeps the random numbers of a learned transform apart from others of the same seed.
+_TRANSFORM = 1_981
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """Draws on the working scale. If ``uncertain``, a learned transform varies between them."""
+
+    model: NestedError
+    latent: LatentModel
+    posterior: Posterior
+    seed: int
+    uncertain: bool = True
+
+    @property
+    def _likelihood(self) -> UnitLikelihood:
+        return self.latent.likelihood  # type: ignore[return-value]
+
+    def predictor(self, rows: pd.DataFrame | None = None) -> CensusPredictor:
+        """On the scale of each draw's own T(y), with any new periods of ``rows``."""
+        model, posterior, likelihood = self.model, self.posterior, self._likelihood
+        values, coefficients = posterior.values, posterior.coefficients
+        _, origin, stretch = likelihood.scale.parts(values)
+        factor = np.ones((posterior.n_draws, 1)) / stretch
+        if model.transform_choice.unknown:
+            coefficients = (coefficients - origin * constant_coefficients(model.matrix)) * factor
+        terms, effects = list(model.terms), dict(posterior.effects)
+        if rows is not None:
+            firm = [term for term in terms if term.fresh(values) is None]
+            wider = Extended.to(rows, firm, effects, values, generator(self.seed, None))
+            named = {term.name: term for term in [*terms, *wider.terms]}
+            terms, effects = list(named.values()), effects | wider.effects
+        units = Residuals(
+            sd=likelihood.variance.for_census(values, factor[:, 0]),
+            noise=StudentT(values[DF][:, 0]) if likelihood.student else Normal(),
+            scale=model.scale_factors,
+            transform=self._transform(),
+        )
+        drawn = tuple(each.scaled(factor) for each in census_effects(terms, effects, values))
+        return model.census_predictor(coefficients=coefficients, units=units, effects=drawn)
+
+    def _units(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The (draws, units) η and error scale of the survey, for some draws at a time."""
+        count, rows = self.posterior.n_draws, self._likelihood.rows
+        for draws in np.array_split(np.arange(count), min(count, 1 + count * len(rows) // _BLOCK)):
+            part = self.posterior.at(draws)
+            yield part.eta(self.latent, rows), self._likelihood.sd(part.values)
+
+    def _transform(self) -> Transform:
+        choice, values = self.model.transform_choice, self.posterior.values
+        if choice.learner is None:
+            return choice.at({name: values[name][:, 0] for name in choice.unknown})
+        cdf = partial(special.stdtr, np.median(values[DF])) if DF in values else special.ndtr
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(_TRANSFORM,)))
+        return choice.learner.calibrated(self._units(), rng if self.uncertain else None, cdf)
+
+    def survey_units(self) -> SurveyUnits:
+        """One distribution for each sampled unit, with the mean and variance of all the draws'."""
+        posterior, likelihood = self.posterior, self._likelihood
+        values = {name: draws.mean(axis=0) for name, draws in posterior.values.items()}
+        transform, origin, stretch = likelihood.scale.parts(values)
+        sums = sum(
+            np.array([eta.sum(axis=0), (eta**2).sum(axis=0), (sd**2 + 0 * eta).sum(axis=0)])
+            for eta, sd in self._units()
+        )
+        mean, square, variance = np.divide(sums, posterior.n_draws)
+        return SurveyUnits(
+            self.latent.predictor.fixed(posterior.coefficients.mean(axis=0), likelihood.rows),
+            (mean - origin) / stretch,
+            np.sqrt(variance + np.maximum(square - mean**2, 0)) / stretch,
+            transform,
+            float(values[DF][0]) if DF in values else None,
+        )
