@@ -30,6 +30,10 @@ class View:
         on_values = sparse.csr_array(reduce(sparse.kron, maps))
         return cls(keys, on_values, _fixed_part(term, matrix, rows, keys))
 
+    def at(self, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """For draws of the term's values and of the model's coefficients."""
+        return values @ self.on_values.T + coefficients @ self.on_coefficients.T
+
 
 def _fixed_part(
     term: Term, matrix: np.ndarray, rows: pd.DataFrame, keys: pd.DataFrame

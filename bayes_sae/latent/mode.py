@@ -117,9 +117,14 @@ def maximise(objective: Objective, size: int) -> np.ndarray:
     return optimize.minimize(downhill, start, jac=True, bounds=bounds, options=options).x
 
 
+def curvature_at(objective: Objective, point: np.ndarray) -> np.ndarray:
+    """Minus the Hessian, from differences of the gradient."""
+    steps = 0.01 * np.eye(len(point))
+    hessian = np.array([objective(point - h)[1] - objective(point + h)[1] for h in steps]) / 0.02
+    return (hessian + hessian.T) / 2
+
+
 def spread_at(objective: Objective, mode: np.ndarray) -> np.ndarray:
     """A square root of θ's covariance, from the curvature at its mode. No SD passes 3."""
-    steps = 0.01 * np.eye(len(mode))
-    hessian = np.array([objective(mode - h)[1] - objective(mode + h)[1] for h in steps]) / 0.02
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    curvatures, axes = np.linalg.eigh(curvature_at(objective, mode))
     return axes / np.sqrt(np.maximum(curvatures, 1 / 9))

@@ -162,8 +162,7 @@ class BayesianFit(Checking, Fit[B]):
         from bayes_sae.effects.view import View
 
         view = View.of(term, self.model.latent.predictor.matrix, self.model.predictor_rows)
-        draws = self.posterior.effects[term.name] @ view.on_values.T
-        draws += self.posterior.coefficients @ view.on_coefficients.T
+        draws = view.at(self.posterior.effects[term.name], self.posterior.coefficients)
         return view.keys.assign(**summary(draws, level))
 
     def _area_residuals(self) -> pd.DataFrame:

@@ -64,7 +64,7 @@ def linear_draws(
     rows: pd.DataFrame,
     matrix: np.ndarray,
     offset: np.ndarray | None,
-    rng: np.random.Generator,
+    rng: np.random.Generator | None,
 ) -> np.ndarray:
     """(draws, rows) η, for new rows with this design matrix and offset."""
     from bayes_sae.latent.predictor import Predictor

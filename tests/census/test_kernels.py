@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from bayes_sae.census import kernels
+from bayes_sae.census import bundles, kernels
 from bayes_sae.census.moment_kernel import moment_kernel
 from bayes_sae.census.predictor import Normal, StudentT
 from bayes_sae.census.streams import Stream
@@ -37,9 +37,10 @@ def test_streams_have_their_law_and_are_unrelated(kind, law):
 def test_every_moment_of_a_unit_matches_quadrature(log, sd):
     mu = np.linspace(-3, 3, 13) * sd
     out, one = np.zeros((1, 14, 13)), np.ones((1, 13), np.float32)
-    tables = (mu[None].astype(np.float32), sd * one, 0 * one, 1.25 * one)
-    x, values = np.zeros((1, 1), np.float32), np.array([[0, 1, 1, 0]], np.float32)
-    moment_kernel(log, True)(x, one, np.zeros((1, 4), int), values, tables, out, 0)
+    node = np.ones((4, bundles.BLOCK), np.float32)
+    node[bundles.MEAN, :13], node[bundles.SD] = mu, sd
+    kernel = moment_kernel(log, True)
+    kernel(node.reshape(1, -1), np.zeros((1, 3), int), 0 * one, 1.25 * one, out, 0)
     z = (np.arange(-24_000, 24_000) + 0.5) / 2_000
     for j, centre in enumerate(mu):
         t, p = centre + sd * z, stats.norm.pdf(z) / 2_000

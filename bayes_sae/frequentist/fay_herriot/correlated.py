@@ -8,7 +8,13 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
 from bayes_sae.errors import FitError, LimitError, choose
-from bayes_sae.frequentist.fay_herriot.covariance import Covariance, Surface, scale, shape
+from bayes_sae.frequentist.fay_herriot.covariance import (
+    Covariance,
+    Surface,
+    entangled_scale,
+    scale,
+    shape,
+)
 from bayes_sae.frequentist.fay_herriot.solution import (
     AreaSolution,
     orthonormal_basis,
@@ -147,6 +153,8 @@ def _inverse(information: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 def _confounded(likelihood: _Likelihood, point: np.ndarray, is_scale: np.ndarray) -> np.ndarray:
     """Mark the scales that can change together without changing any residual's distribution."""
+    if not is_scale.any():
+        return is_scale
     fit = likelihood.regression(point)
     slopes = [slope for slope, s in zip(likelihood.slopes(point), is_scale, strict=True) if s]
     products = [(fit.precision - fit.absorbed) @ s / np.sum(fit.precision * s) for s in slopes]
@@ -184,15 +192,17 @@ def fit_correlated(
     sampling_covariance: np.ndarray,
     covariance: Covariance,
     *,
-    scales: Sequence[str],
+    scales: Mapping[str, float],
     shapes: Mapping[str, tuple[float, float]],
+    entangled: Sequence[str] = (),
     method: str = "reml",
     second_order: bool = True,
 ) -> AreaSolution:
     """The EBLUP Xβ + GV⁻¹(y − Xβ), with MSE g₁ + g₂ + 2g₃ − g₄ (Singh, Shukla and Kundu 2005).
 
-    ``covariance`` gives G, for all rows, from a dict of hyperparameters. ``scales`` names those
-    that are standard deviations, and ``shapes`` gives the range of each of the others.
+    ``covariance`` gives G, for all rows, from a dict of hyperparameters. ``scales`` gives the unit
+    of each standard deviation, and ``shapes`` the range of each of the others. Those that are
+    ``entangled`` belong to an effect with correlations.
     """
     require_small(len(response))
     sampled = ~np.isnan(response)
@@ -202,7 +212,10 @@ def fit_correlated(
     y = response[sampled]
     unit = np.mean((y - x[sampled] @ (x[sampled].T @ y)) ** 2)
     unit += np.median(np.diag(sampling_covariance)[sampled])
-    coordinates = [scale(n, unit) for n in scales] + [shape(n, *b) for n, b in shapes.items()]
+    coordinates = [
+        (entangled_scale if n in entangled else scale)(n, unit * u**2) for n, u in scales.items()
+    ]
+    coordinates += [shape(n, *b) for n, b in shapes.items()]
     surface = Surface(covariance, coordinates)
     likelihood = _Likelihood(response, x, sampling_covariance, surface, method)
     point, converged = likelihood.maximise()

@@ -30,6 +30,14 @@ def scale(name: str, unit: float) -> Coordinate:
     return Coordinate(name, lambda u: (unit * u) ** 0.5, (1e-10, np.inf), starts, is_scale=True)
 
 
+def entangled_scale(name: str, unit: float) -> Coordinate:
+    """A standard deviation beside a correlation, which keeps the covariance from being linear in
+    its square. Its coordinate is the SD itself, in multiples of √``unit``."""
+    return Coordinate(
+        name, lambda u: unit**0.5 * u, (1e-3, np.inf), (0.5, 0.03, 0.1, 0.3, 1.0, 2.0)
+    )
+
+
 def shape(name: str, lower: float, upper: float) -> Coordinate:
     """A correlation or a range. The ends are left out, as the covariance may not exist there."""
     if np.isfinite(upper):

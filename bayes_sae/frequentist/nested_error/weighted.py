@@ -31,6 +31,37 @@ def pseudo_eblup(sample: Sample, y: np.ndarray) -> UnitSolution:
     return _weighted_coefficients(sample, y, henderson(sample, y))
 
 
+def weighted_henderson(sample: Sample, y: np.ndarray) -> UnitSolution:
+    """Van der Weide (2014), one-fold: Henderson's method III and the GLS, both with the weights.
+
+    Each variance makes a weighted sum of squared residuals equal to its expectation (Huang and
+    Hidiroglou 2003): first within the areas, and then overall.
+    """
+    start, (groups, delta), w = henderson(sample, y), sample.mixing(True), sample.weights
+    x, left = sample.basis, y - sample.matrix @ start.coefficients
+
+    def fitted(x: np.ndarray, y: np.ndarray) -> tuple[float, float, np.ndarray]:
+        """The residual sum of squares, the weight that the fit uses up, and (X'WX)⁻¹."""
+        weighted = x.T * groups.weights
+        values, axes = np.linalg.eigh(weighted @ x)
+        inverse = (axes / np.where(values > 1e-10, values, np.inf)) @ axes.T
+        squares = groups.weights @ (y - x @ inverse @ (weighted @ y)) ** 2
+        return squares, np.vdot(inverse, (weighted * w) @ x), inverse
+
+    squares, used, _ = fitted(*(a - groups.mean(a)[sample.inner] for a in (x, left)))
+    df = w.sum() - groups.totals @ delta - used
+    residual = squares / df
+    squares, used, inverse = fitted(x, left)
+    sums = groups.sum(x)
+    outer = (squares - (w.sum() - used) * residual) / (
+        groups.totals.sum() - np.vdot(inverse, sums.T @ sums)
+    )
+    variances = np.array([max(outer, 0.0), 0.0, residual])
+    covariance = _iwee_covariance(sample, variances, df)
+    solution = replace(start, variances=variances, variances_covariance=covariance)
+    return _weighted_coefficients(sample, y, solution)
+
+
 def _weighted_coefficients(sample: Sample, y: np.ndarray, solution: UnitSolution) -> UnitSolution:
     """Solve Σ w x (y − xβ − û(β))/k² = 0, where û is the weighted predictor of the effects."""
     variances = solution.variances

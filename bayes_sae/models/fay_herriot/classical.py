@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from bayes_sae.effects import IID, Loading, Term
 from bayes_sae.errors import SpecificationError, choose, listing, plural
@@ -19,10 +19,12 @@ from bayes_sae.frequentist.fay_herriot.independent import fit_independent
 from bayes_sae.frequentist.fay_herriot.solution import AreaSolution
 from bayes_sae.models.base import Fit
 from bayes_sae.models.diagnostics import Diagnostics
-from bayes_sae.models.fay_herriot.transforms import DirectTransform
+from bayes_sae.models.fay_herriot.observations import Observations
+from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
 
 if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.model import FayHerriot
+    from bayes_sae.models.plug_in import PlugIn
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -40,7 +42,7 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
         errors = np.sqrt(np.diag(found.coefficient_covariance))
         names = list(self.model.seen.design.names)
         rows = [[b, se, *(b + z * se)] for b, se in zip(found.coefficients, errors, strict=True)]
-        for parameter in (p for term in self.model.terms for p in term.parameters):
+        for parameter in (p for t in self.model.terms for p in t.parameters if not p.auxiliary):
             value = found.hyperparameters[parameter.name]
             se = found.hyperparameter_se[parameter.name]
             limits = np.clip(value + z * se, parameter.lower, parameter.upper)
@@ -49,18 +51,73 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
                     limits = value * np.exp(z * se / value)
             names.append(parameter.name)
             rows.append([value, se, *limits])
-        return pd.DataFrame(rows, index=names, columns=["estimate", "se", "lower", "upper"])
+        table = pd.DataFrame(rows, index=names, columns=["estimate", "se", "lower", "upper"])
+        if any(map(_has_correlations, self.model.terms)):
+            table = pd.concat([table, self._plug_in.parameters(level).drop(names)])
+        return table
+
+    @cached_property
+    def _plug_in(self) -> "PlugIn":
+        from bayes_sae.frequentist.mixed import MixedSolution
+        from bayes_sae.models.fay_herriot.latent import build_latent
+        from bayes_sae.models.plug_in import PlugIn
+
+        latent, found = build_latent(self.model, classical=True), self.solution
+        values, spreads = {}, []
+        for p in latent.parameters:
+            # A scale of zero has no place on the unbounded scale, and one this small acts as it.
+            least = 1e-6 * latent.predictor.scale * p.unit if p.is_scale else -np.inf
+            values[p.name] = value = np.array([max(found.hyperparameters[p.name], least)])
+            step = 1e-7 * np.abs(value - p.lower)
+            spreads += [
+                *(p.free(value + step) - p.free(value)) / step * found.hyperparameter_se[p.name]
+            ]
+        covariance = linalg.block_diag(
+            np.diag(np.nan_to_num(spreads) ** 2), found.coefficient_covariance
+        )
+        solution = MixedSolution(
+            values=values, coefficients=found.coefficients, covariance=covariance
+        )
+        return PlugIn(latent, solution)
+
+    def fitted_terms(self) -> list[Term]:
+        return self.model.terms
+
+    def _effect_table(self, term: Term, level: float) -> pd.DataFrame:
+        return self._plug_in.effect_table(term, self.model.data, level, self.seed)
+
+    def predict(self, rows: pd.DataFrame, *, seed: int | None = None) -> Estimates:
+        """The EBLUP of new rows, with a simulated root MSE; see `Fit.predict`."""
+        from bayes_sae.models.plug_in import DRAWS
+
+        model, plug_in, rng = self.model, self._plug_in, generator(self.seed, seed)
+        keys, transform = row_keys(rows, [model.area, *model.by]), model.seen.transform
+        fixed = model.design.build(rows, what=NEW_ROWS), model.design.offset(rows, what=NEW_ROWS)
+        (mean,) = linear_draws(plug_in.point, model.terms, rows, *fixed, None)
+        known, drawn = (
+            linear_draws(draw(DRAWS, rng), model.terms, rows, *fixed, rng) - mean
+            for draw in (plug_in.known, plug_in.uncertain)
+        )
+        estimate = transform.moments(mean, np.mean(known**2, axis=0))[0]
+        errors, (name,) = estimate - transform.inverse(mean + drawn), model.outcomes
+        return Estimates.from_moments(
+            keys,
+            {name: (estimate, np.sqrt(np.mean(errors**2, axis=0)))},
+            method=f"Fay–Herriot, {self.method}",
+            interval=transform.interval,
+            errors={name: errors},
+        )
 
     def estimates(self) -> Estimates:
         """The EBLUP and its root MSE, with ``gamma``, the weight of an area's direct estimate."""
         seen, found, (name,) = self.model.seen, self.solution, self.model.outcomes
         if self.bootstrap_errors is None:
-            mse, errors = seen.transform.moments(found.mean, found.mse)[1], None
+            mse, errors = seen.transform.moments(found.mean + seen.offset, found.mse)[1], None
         else:
             mse, errors = np.mean(self.bootstrap_errors**2, axis=0), {name: self.bootstrap_errors}
         return Estimates.from_moments(
             seen.keys,
-            {name: (_predict(seen.transform, found), np.sqrt(mse))},
+            {name: (_predict(seen, found), np.sqrt(mse))},
             n=seen.n,
             method=f"Fay–Herriot, {self.method}",
             extra={"gamma": found.gamma},
@@ -82,10 +139,11 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
         Both are on the scale of the model, for the rows that have a direct estimate.
         """
         seen, found = self.model.seen, self.solution
-        regression = seen.design.matrix @ found.coefficients
+        regression = seen.design.matrix @ found.coefficients + seen.offset
+        mean = found.mean + seen.offset
         levels = {
-            "observation": (seen.response, found.mean, seen.sampling_variance),
-            "area": (found.mean, regression, found.effect_variance),
+            "observation": (seen.response, mean, seen.sampling_variance),
+            "area": (mean, regression, found.effect_variance),
         }
         value, fitted, variance = choose(levels, level, "level of residuals")
         spread = np.sqrt(np.maximum(variance - found.conditional_variance, 0))
@@ -94,12 +152,12 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
         return table[seen.sampled].reset_index(drop=True)
 
 
-def _predict(transform: DirectTransform, solution: AreaSolution) -> np.ndarray:
-    return transform.moments(solution.mean, solution.conditional_variance)[0]
+def _predict(seen: Observations, solution: AreaSolution) -> np.ndarray:
+    return seen.transform.moments(solution.mean + seen.offset, solution.conditional_variance)[0]
 
 
-def _error(transform: DirectTransform, solution: AreaSolution, truth: np.ndarray) -> np.ndarray:
-    return _predict(transform, solution) - transform.inverse(truth)
+def _error(seen: Observations, solution: AreaSolution, truth: np.ndarray) -> np.ndarray:
+    return _predict(seen, solution) - seen.transform.inverse(truth + seen.offset)
 
 
 def _covariance(
@@ -121,13 +179,15 @@ class _Solver:
     effects: Callable[[AreaSolution], np.ndarray]
 
 
+def _has_correlations(term: Term) -> bool:
+    return any(p.auxiliary for p in term.parameters)
+
+
 def _solver(model: "FayHerriot", method: str) -> _Solver:
     seen, terms = model.seen, model.terms
     parameters = [p for term in terms for p in term.parameters]
     if heavy := [f.effect for f in terms if any(p.size > 1 for p in f.parameters)]:
         raise SpecificationError(f"method={method!r} needs normal effects, not {listing(heavy)}.")
-    if seen.design.offset_names or any(p.auxiliary for p in parameters):
-        raise SpecificationError(f"method={method!r} takes no offset or correlated slopes.")
     shared: dict[str, Any] = {"matrix": seen.design.matrix, "method": method}
     rows = len(seen.response)
     one_each = len(terms) == 1 and isinstance(terms[0].effect, IID) and terms[0].size == rows
@@ -151,8 +211,9 @@ def _solver(model: "FayHerriot", method: str) -> _Solver:
         correlated.fit_correlated,
         sampling_covariance=matrix,
         covariance=covariance,
-        scales=[p.name for p in parameters if p.is_scale],
+        scales={p.name: float(p.unit) for p in parameters if p.is_scale},
         shapes={p.name: (p.lower, p.upper) for p in parameters if not p.is_scale},
+        entangled=[p.name for term in terms if _has_correlations(term) for p in term.parameters],
         **shared,
     )
     refit = partial(fit, second_order=False)
@@ -211,7 +272,7 @@ def fit_classical(
             f"replicates must be a whole number from 2 up, not {replicates!r}."
         )
     seen, solver = model.seen, _solver(model, method)
-    found = solver.fit(seen.response)
+    found = solver.fit(seen.response - seen.offset)
     problems, errors = _problems(found, analytic), None
     figures = {"boundary": bool(found.zero_scales or found.on_bounds), "mse": mse}
     if not analytic:
@@ -222,7 +283,7 @@ def fit_classical(
             solver.effects(found),
             solver.sampling,
             refit=solver.refit,
-            error=partial(_error, seen.transform),
+            error=partial(_error, seen),
             replicates=replicates,
             seed=seed,
             scheduler=scheduler,

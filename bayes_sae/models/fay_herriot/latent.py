@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayes_sae.latent.model import LatentModel
-from bayes_sae.latent.predictor import Outcome, Predictor
+from bayes_sae.latent.predictor import FLAT, Outcome, Predictor
 from bayes_sae.models.fay_herriot.likelihood import DirectLikelihood
 from bayes_sae.models.fay_herriot.responses import correlated_terms
 from bayes_sae.models.fay_herriot.variances import EstimatedVariances
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.model import FayHerriot
 
 
-def build_latent(model: "FayHerriot") -> LatentModel:
+def build_latent(model: "FayHerriot", *, classical: bool = False) -> LatentModel:
     """Each response has its own coefficients, and default priors on its own scale."""
     likelihood, design, size = _likelihood(model), model.seen.design, len(model.data)
     guess, precision = likelihood.rough()
@@ -47,7 +47,7 @@ def build_latent(model: "FayHerriot") -> LatentModel:
         outcomes=(first, *others),
         offset=offset,
     )
-    return LatentModel(predictor, likelihood, model.priors)
+    return LatentModel(predictor, likelihood, FLAT if classical else model.priors)
 
 
 def _likelihood(model: "FayHerriot") -> DirectLikelihood:

@@ -64,6 +64,10 @@ class Observations:
         return ~np.isnan(self.direct)
 
     @property
+    def offset(self) -> np.ndarray | float:
+        return 0.0 if self.design.fitted_offset is None else self.design.fitted_offset
+
+    @property
     def log_jacobian(self) -> float:
         """What makes a likelihood one of the untransformed estimates; NaN if there is none."""
         with np.errstate(divide="ignore"):

@@ -157,38 +157,46 @@ class CountEstimates(ABC):
         )
 
 
+def domain_estimates(
+    model: "GLMM", posterior: "Posterior", domains: Domains, method: str
+) -> Estimates:
+    check_size(posterior.n_draws, len(domains.keys), len(domains.factors))
+    expected = np.zeros((posterior.n_draws, len(domains.keys)))
+    for first in range(0, len(domains.index), _BATCH):
+        rows = slice(first, first + _BATCH)
+        eta = posterior.eta(model.latent, rows)
+        mean = model.response_family.mean(eta, domains.sizes[rows], posterior.values)
+        touched, within = np.unique(domains.index[rows], return_inverse=True)
+        adder = selection(within, len(touched)).T
+        expected[:, touched] += linear(adder, mean * domains.weights[rows])
+    draws = {name: expected * factor for name, factor in domains.factors.items()}
+    return Estimates.from_draws(domains.keys, draws, n=domains.n, method=method)
+
+
+def census_draws(model: "GLMM", posterior: "Posterior", draws: int | None) -> "ModelDraws":
+    from bayes_sae.models.census_effects import census_effects, spaced_draws
+    from bayes_sae.models.glmm.census import ModelDraws
+
+    chosen = posterior.at(spaced_draws(posterior.n_draws, draws))
+    return ModelDraws(
+        chosen.coefficients,
+        census_effects(model.terms, chosen.effects, chosen.values),
+        {p.name: chosen.values[p.name][:, 0] for p in model.response_family.parameters},
+    )
+
+
 @dataclass(repr=False, eq=False, kw_only=True)
 class GLMMFit(CountEstimates, BayesianFit["GLMM"]):
     """A `GLMM` with posterior draws."""
 
     def _own_estimates(self, domains: Domains) -> Estimates:
-        model, posterior = self.model, self.posterior
-        check_size(posterior.n_draws, len(domains.keys), len(domains.factors))
-        expected = np.zeros((posterior.n_draws, len(domains.keys)))
-        for first in range(0, len(domains.index), _BATCH):
-            rows = slice(first, first + _BATCH)
-            eta = posterior.eta(model.latent, rows)
-            mean = model.response_family.mean(eta, domains.sizes[rows], posterior.values)
-            touched, within = np.unique(domains.index[rows], return_inverse=True)
-            adder = selection(within, len(touched)).T
-            expected[:, touched] += linear(adder, mean * domains.weights[rows])
-        draws = {name: expected * factor for name, factor in domains.factors.items()}
-        return Estimates.from_draws(domains.keys, draws, n=domains.n, method=self.method)
+        return domain_estimates(self.model, self.posterior, domains, self.method)
 
     def _posterior_draws(self, rng: np.random.Generator) -> "Posterior":
         return self.posterior
 
     def _model_draws(self, draws: int | None, seed: int) -> "ModelDraws":
-        from bayes_sae.models.census_effects import census_effects, spaced_draws
-        from bayes_sae.models.glmm.census import ModelDraws
-
-        model = self.model
-        chosen = self.posterior.at(spaced_draws(self.posterior.n_draws, draws))
-        return ModelDraws(
-            chosen.coefficients,
-            census_effects(model.terms, chosen.effects, chosen.values),
-            {p.name: chosen.values[p.name][:, 0] for p in model.response_family.parameters},
-        )
+        return census_draws(self.model, self.posterior, draws)
 
     def _observation_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         likelihood, family, posterior = (

@@ -25,7 +25,7 @@ from bayes_sae.models.glmm.quadrature import fit_ml
 from bayes_sae.models.glmm.rates import fit_empirical_bayes, fit_raw
 from bayes_sae.models.rows import sorted_rows, written_out
 from bayes_sae.models.weighting import likelihood_powers
-from bayes_sae.priors import Prior
+from bayes_sae.priors import Prior, shrunk_by
 
 
 class GLMM(BayesianModel):
@@ -33,8 +33,8 @@ class GLMM(BayesianModel):
 
     y ~ Poisson(exposure · exp(η)), with η = x'β + effects (Besag, York and Mollié 1991), or the
     same η in another family. Besides ``"nuts"``, ``fit`` takes ``"laplace"`` (a fast approximation
-    to the same posterior, with the options ``draws`` and ``progress``), ``"ml"`` (for one `IID`
-    effect), and the baselines ``"raw"`` and ``"empirical_bayes"``.
+    to the same posterior, with the options ``draws`` and ``progress``), ``"ml"``, and the
+    baselines ``"raw"`` and ``"empirical_bayes"``.
 
     Parameters
     ----------
@@ -113,7 +113,15 @@ class GLMM(BayesianModel):
         named = [name for name in (size, weights, *limits) if name is not None]
         used = [*formula_columns(formula, data), *named, *effect_columns]
         self.data, self.whole_data = sorted_rows(data, [area], used)
-        counts = read_counts(formula, self.data, area, self.response_family, size, self.censored)
+        counts = read_counts(
+            formula,
+            self.data,
+            area,
+            self.response_family,
+            size,
+            self.censored,
+            shrunk_by(self.priors),
+        )
         self.design, self.likelihood = counts.design, counts.likelihood
         (self.response,) = self.design.response_names
 

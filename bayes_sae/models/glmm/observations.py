@@ -1,6 +1,8 @@
 """The counts of a table and their exposures or trials, checked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -63,9 +65,11 @@ def read_counts(
     family: Family,
     size: str | None,
     censored: Limits | None,
+    shrunk: Callable[[str], bool],
 ) -> Counts:
     """Check the rows, and refuse by name those that the family could not have produced."""
-    design, ranges = _design(formula, data, area, censored)
+    build = partial(Design, formula, area=area, offsets=True, shrunk=shrunk)
+    design, ranges = _design(formula, build, data, area, censored)
     (response,), lowest, highest = design.response_names, ranges.lowest, ranges.highest
 
     def refuse(bad: np.ndarray, problem: str, advice: str) -> None:
@@ -107,7 +111,11 @@ def read_counts(
 
 
 def _design(
-    formula: str, data: pd.DataFrame, area: str, censored: Limits | None
+    formula: str,
+    build: Callable[..., Design],
+    data: pd.DataFrame,
+    area: str,
+    censored: Limits | None,
 ) -> tuple[Design, Ranges]:
     responses = parse_formula(formula).responses
     if len(responses) != 1:
@@ -115,9 +123,9 @@ def _design(
     if (column := responses[0].strip("`")) in data.columns:
         ranges = read_ranges(data, column, area, censored)
         middle = (ranges.lowest + ranges.highest) / 2
-        return Design(formula, data.assign(**{column: middle}), area=area, offsets=True), ranges
+        return build(data.assign(**{column: middle})), ranges
     if censored is not None:
         raise SpecificationError(f"censored= needs a plain column of counts, not {responses[0]!r}.")
-    design = Design(formula, data, area=area, offsets=True)
+    design = build(data)
     table = data[[area]].assign(**{responses[0]: design.response})
     return design, read_ranges(table, responses[0], area, None)

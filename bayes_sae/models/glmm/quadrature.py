@@ -10,7 +10,7 @@ from scipy import sparse, special
 from bayes_sae.bayes.posterior import Posterior
 from bayes_sae.data.columns import domains as distinct_rows
 from bayes_sae.effects import IID, Term
-from bayes_sae.errors import SpecificationError, choose, listing, plural
+from bayes_sae.errors import SpecificationError, choose, listing
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.frequentist.counts import QuadratureFit, fit_quadrature
@@ -18,6 +18,7 @@ from bayes_sae.models.base import Fit
 from bayes_sae.models.diagnostics import Diagnostics
 from bayes_sae.models.glmm.domains import Domains
 from bayes_sae.models.glmm.fit import CountEstimates
+from bayes_sae.models.plug_in import wald_table
 
 if TYPE_CHECKING:
     from bayes_sae.models.glmm.census import ModelDraws
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 _REPLICATES, _PREDICTED = 1_000, 4_000
 # In the optimiser's units, a family's parameter below this is at its limit.
 _BOUNDARY = 1e-2
-_STEP = 1e-4
+_STEP, _NODES = 1e-4, 25
 
 
 def _unit(model: "GLMM") -> float:
@@ -45,14 +46,18 @@ def _values(model: "GLMM", extra: np.ndarray, unit: float) -> dict[str, np.ndarr
     return found
 
 
-def fit_ml(model: "GLMM", seed: int, *, nodes: int = 25) -> "QuadratureGLMMFit":
-    """Maximise the likelihood, with the effect integrated out by adaptive quadrature."""
-    others = [e for e in model.effects if type(e) is not IID or e.df is not None]
-    if others or len(model.effects) != 1:
-        refused = listing(others) if others else plural(len(model.effects), "effect")
-        raise SpecificationError(
-            f"method='ml' takes one normal IID effect, and cannot fit {refused}. Use method='nuts'."
-        )
+def fit_ml(model: "GLMM", seed: int, *, nodes: int | None = None) -> Fit["GLMM"]:
+    """Maximise the likelihood, with one independent effect integrated out by quadrature."""
+    if [(type(e), getattr(e, "df", None)) for e in model.effects] != [(IID, None)]:
+        from bayes_sae.models.glmm.mixed import fit_mixed
+
+        if nodes is not None:
+            raise SpecificationError(
+                "nodes= is for one normal IID effect. Other effects are integrated out by "
+                "Laplace's approximation."
+            )
+        return fit_mixed(model, seed)
+    nodes = _NODES if nodes is None else nodes
     likelihood, predictor, unit = model.likelihood, model.latent.predictor, _unit(model)
     own, (term,) = model.response_family.parameters, predictor.terms
     offset = 0.0 if predictor.offset is None else predictor.offset[likelihood.rows]
@@ -244,8 +249,7 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
     def _effect_table(self, term: Term, level: float) -> pd.DataFrame:
         (mean, spread), slopes = self._effects(), self.solution.effect_gradient
         se = np.sqrt(spread**2 + np.sum(slopes @ self.solution.covariance * slopes, axis=1))
-        reach = special.ndtri((1 + level) / 2) * se
-        return term.levels.assign(estimate=mean, se=se, lower=mean - reach, upper=mean + reach)
+        return wald_table(term.levels, mean, se, level)
 
     def residuals(self, level: str = "observation") -> pd.DataFrame:
         """Pearson residuals of the counts, or with ``level="area"`` the predicted effects."""

@@ -52,13 +52,24 @@ def _estimator(model: "GLMM", method: str, domains: Domains) -> Callable[..., Ra
     return partial(_ESTIMATORS[method], *_totals(model, domains), family=family)
 
 
+def _refuse_offsets(model: "GLMM", method: str) -> None:
+    if names := model.design.offset_names:
+        raise SpecificationError(
+            f"method={method!r} takes each count over its exposure, and would ignore "
+            f"{listing(names)}. Make a column of the whole exposure, on the scale of the counts and "
+            "not of their logarithm, and name it in exposure=."
+        )
+
+
 def fit_raw(model: "GLMM", seed: int) -> "RatesFit":
     """Each domain's own rate."""
+    _refuse_offsets(model, "raw")
     return RatesFit(model=model, method="raw", seed=seed, diagnostics=Diagnostics(True))
 
 
 def fit_empirical_bayes(model: "GLMM", seed: int) -> "RatesFit":
     """Rates shrunk towards one overall rate (Clayton and Kaldor 1987)."""
+    _refuse_offsets(model, "empirical_bayes")
     refuse_rows(
         model.observations(),
         np.not_equal(*model.likelihood.limits),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.census.transforms import Transform
+from bayes_sae.data.ids import match_ids
+from bayes_sae.effects import Term
 from bayes_sae.errors import SpecificationError, choose, warn
 from bayes_sae.estimates import Estimates
 from bayes_sae.frequentist.nested_error.ell import VarianceModel, ell
@@ -21,24 +23,40 @@ from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
 from bayes_sae.models.diagnostics import Diagnostics
 from bayes_sae.models.nested_error import decomposition, empirical_best, synthetic
 from bayes_sae.models.nested_error.fit import NestedErrorFit
-from bayes_sae.models.nested_error.layout import METHODS, Layout, layout_of
+from bayes_sae.models.nested_error.layout import (
+    METHODS,
+    Layout,
+    has_intercepts_only,
+    layout_of,
+    require_supported,
+)
+from bayes_sae.models.nested_error.misfit import SurveyUnits
 
 if TYPE_CHECKING:
     from bayes_sae.models.nested_error.model import NestedError
 
 
-def fit_classical(model: NestedError, method: str, seed: int) -> ClassicalFit:
+def fit_classical(model: NestedError, method: str, seed: int) -> NestedErrorFit:
     """Fit by one of `METHODS`."""
-    layout = layout_of(model, method)
-    sample = layout.sample
-    if model.weights and not METHODS[method].weighted and np.ptp(sample.weights) > 0:
+    require_supported(model, method)
+    if (
+        model.unit_weights is not None
+        and not METHODS[method].weighted
+        and np.ptp(model.unit_weights)
+    ):
         warn(
             f"method={method!r} does not use the survey weights {model.weights!r}. "
-            "'pseudo_eblup' and 'iwee' do."
+            "'census_eb', 'pseudo_eblup' and 'iwee' do."
         )
+    if not has_intercepts_only(model):
+        from bayes_sae.models.nested_error.mixed import fit_mixed
+
+        return fit_mixed(model, method, seed)
+    layout = layout_of(model, method)
+    sample = layout.sample
     require_identified(sample, model.y, layout.names)
     estimated, problems = model.transform_choice.profile(model.y, partial(_log_likelihood, sample))
-    y = model.transform_choice.at(estimated).forward(model.y)
+    y = model.transform_choice.at(estimated).forward(model.y) - model.offset
     if model.variance_design is None:
         solution, variance_model = METHODS[method].solve(sample, y), None
     else:
@@ -85,7 +103,58 @@ class ClassicalFit(NestedErrorFit):
 
     @property
     def response(self) -> np.ndarray:
-        return self.transform.forward(self.model.y)
+        """T(y), less any offset."""
+        return self.transform.forward(self.model.y) - self.model.offset
+
+    @property
+    def uses_weights(self) -> bool:
+        return self.model.weights is not None and METHODS[self.method].weighted
+
+    @cached_property
+    def census_transform(self) -> Transform:
+        """T for prediction: a learned one then follows the survey's heaps and tails."""
+        if (learner := self.model.transform_choice.learner) is None:
+            return self.transform
+        units = self.survey_units
+        return learner.calibrated([(units.mean[None], units.sd[None])]).at(0)
+
+    def _survey_units(self) -> SurveyUnits:
+        sample, solution = self.layout.sample, self.solution
+        fixed = sample.matrix @ solution.coefficients + self.model.offset
+        effect, doubt = empirical_best.Conditional.of(sample, solution, self.response).totals(
+            sample
+        )
+        if METHODS[self.method].synthetic:
+            effect, doubt = 0 * effect, solution.variances[0] + 0 * doubt
+        sd = np.sqrt(sample.scale**2 * self.unit_variance(self.model.survey) + doubt)
+        return SurveyUnits(fixed, fixed + effect, sd, self.transform)
+
+    def fitted_terms(self) -> list[Term]:
+        return [term for term in self.model.terms if term.name in self.layout.names]
+
+    def _effect_table(self, term: Term, level: float) -> pd.DataFrame:
+        """The BLUP, with its variance given the variances: g₁ + g₂."""
+        from bayes_sae.models.plug_in import wald_table
+
+        sample, solution, k = self.layout.sample, self.solution, self.layout.names.index(term.name)
+        shrinkage, means = shrink(sample, solution, self.response)
+        both = np.column_stack([means, sample.mixing(solution.weighted)[0].mean(sample.matrix)])
+        predicted, variance = shrinkage.outer(both), shrinkage.outer_variance
+        if k:
+            predicted = shrinkage.inner(both.T, predicted.T).T
+            variance = (
+                shrinkage.inner_variance + shrinkage.inner_gamma**2 * variance[sample.areas.codes]
+            )
+        variance = variance + np.sum(
+            predicted[:, 1:] @ solution.covariance * predicted[:, 1:], axis=1
+        )
+        (on,) = term.on
+        at = match_ids(term.levels[on], self.layout.levels[k][on], missing_ok=True)
+        estimate, variance = (
+            np.append(predicted[:, 0], 0),
+            np.append(variance, solution.variances[k]),
+        )
+        return wald_table(term.levels, estimate[at], np.sqrt(variance[at]), level)
 
     def unit_variance(self, table: pd.DataFrame) -> Any:
         """σₑ² of each row, before its scale factor."""
@@ -136,6 +205,7 @@ class ClassicalFit(NestedErrorFit):
             jacobian = self.transform.log_jacobian(self.model.y).sum()
             value = _log_likelihood(sample, self.response) + jacobian
         count = sample.p + len(sample.free) + len(self.estimated)
+        count += self.model.transform_choice.freedom
         penalties = {"aic": 2 * count, "bic": count * np.log(sample.n)}
         return pd.Series(
             {"log_likelihood": value} | {k: v - 2 * value for k, v in penalties.items()}
@@ -148,7 +218,8 @@ class ClassicalFit(NestedErrorFit):
         sample, y = layout.sample, self.response
         shrinkage, means = shrink(sample, solution, y)
         outer = shrinkage.outer(means)
-        fixed = sample.matrix @ solution.coefficients
+        fixed = sample.matrix @ solution.coefficients + self.model.offset
+        y = y + self.model.offset
         if level == "area":
             counts = np.bincount(sample.outer)
             # The effect divided by its own SD, in a form that survives σᵤ = 0.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.census.area_table import JoinedSource
 from bayes_sae.census.source import Source
 from bayes_sae.data.columns import domains, numbers, require_columns
 from bayes_sae.errors import DataError, SpecificationError
@@ -34,15 +35,19 @@ def decompose(
     needed += filter(None, [weights, count, model.scale_factors])
 
     sums, sizes = [], []
-    for batch in (batch for part in Source(census).parts(needed) for batch in part):
+    needed = [column for column in needed if column not in model.derived]
+    source = JoinedSource(Source(census), model.area_tables)
+    for batch in (batch for part in source.parts(needed) for batch in part):
         with batch.blamed() as table:
+            matrix = model.design.build(table)
+            table = table.assign(**{name: of(matrix) for name, of in model.derived.items()})
             w, k = (
                 np.ones(len(table)) if column is None else numbers(table, column, positive=True)
                 for column in (weights, model.scale_factors)
             )
             size = w * (1 if count is None else numbers(table, count, minimum=0, whole=True))
             noise = w * k**2 * fit.unit_variance(table)
-            values = np.column_stack([np.ones(len(table)), noise, model.design.build(table)])
+            values = np.column_stack([np.ones(len(table)), noise, matrix])
             sums.append(_pooled([(table, values * size[:, None])], keys))
             sizes.append(_pooled([(table, size)], [*keys, *on]))
     if not sums:

@@ -34,7 +34,7 @@ _NODES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class _Conditional:
+class Conditional:
     """A fit, with what it says of the effects given its response."""
 
     solution: UnitSolution
@@ -42,8 +42,16 @@ class _Conditional:
     means: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, solution: UnitSolution, y: np.ndarray) -> _Conditional:
+    def of(cls, sample: Sample, solution: UnitSolution, y: np.ndarray) -> Conditional:
         return cls(solution, *shrink(sample, solution, y))
+
+    def totals(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of the sum of each sampled unit's effects."""
+        shrinkage, above = self.shrinkage, sample.areas.codes
+        outer = shrinkage.outer(self.means)
+        variance = (1 - shrinkage.inner_gamma) ** 2 * shrinkage.outer_variance[above]
+        mean = outer[above] + shrinkage.inner(self.means, outer)
+        return mean[sample.inner], (variance + shrinkage.inner_variance)[sample.inner]
 
 
 def from_means(
@@ -67,7 +75,7 @@ def from_means(
         mean_square_scale=request.mean_square_scale,
     )
     predictor = AreaMeans(layout.sample, population)
-    estimate = predictor.predict(solution, fit.response)
+    estimate = predictor.predict(solution, fit.response) + request.offset
     errors, variance = None, np.full(len(estimate), np.nan)
     if mse == "analytic":
         variance = predictor.mse(solution)
@@ -99,50 +107,75 @@ def from_census(
     choose(dict.fromkeys(["bootstrap", "none"]), mse, "mse for a census")
     require_replicates(replicates)
     sample, solution = fit.layout.sample, fit.solution
-    fitted = _Conditional.of(sample, solution, fit.response)
+    fitted = Conditional.of(sample, solution, fit.response)
     points = _expected(fit, request, [fitted], simulations=simulations)
-    errors: list[Any] = [None] * len(points)
-    if mse == "bootstrap":
-        replicate = partial(_refit, sample, METHODS[fit.method].solve, solution)
-        refits, *effects = zip(*_bootstrap(replicate, replicates, request.running), strict=True)
-        population = _predictor(fit, [solution] * replicates, [(e, None) for e in effects])
-        truths = request.draws(population, stream=1, counted=False)
-        guesses = _expected(fit, request, refits, simulations=simulations, stream=2, counted=False)
-        errors = [
-            {name: guess.draws[name] - values for name, values in truth.draws.items()}
-            for guess, truth in zip(guesses, truths, strict=True)
-        ]
-    return request.packed(
-        [_estimates(fit, request, *level) for level in zip(points, errors, strict=True)]
-    )
+    if mse == "none":
+        return with_errors(fit.method, request, points)
+    replicate = partial(_refit, sample, METHODS[fit.method].solve, solution)
+    refits, *effects = zip(*_bootstrap(replicate, replicates, request.running), strict=True)
+    population = _predictor(fit, [solution] * replicates, [(e, None) for e in effects])
+    truths = request.draws(population, stream=1, counted=False)
+    options = {"simulations": simulations, "stream": 2, "counted": False}
+    guesses = _expected(fit, request, refits, _relearned(fit, refits, request.running), **options)
+    return with_errors(fit.method, request, points, guesses, truths)
 
 
-def _estimates(
-    fit: ClassicalFit, request: CensusRequest, point: DomainDraws, errors: Any
-) -> Estimates:
-    moments = {
-        name: (row, np.nan * row if errors is None else np.mean(errors[name] ** 2, axis=0) ** 0.5)
-        for name, (row,) in point.draws.items()
-    }
-    return Estimates.from_moments(
-        point.domains,
-        moments,
-        n=point.n,
-        method=fit.method,
-        interval={indicator.name: indicator.bounds for indicator in request.indicators},
-        errors=errors,
-    )
+def with_errors(
+    method: str,
+    request: CensusRequest,
+    points: Sequence[DomainDraws],
+    guesses: Sequence[DomainDraws] = (),
+    truths: Sequence[DomainDraws] = (),
+) -> Any:
+    """Estimates whose MSE is that of the guesses about the truths, if there are any."""
+    found = []
+    for k, point in enumerate(points):
+        errors, moments = {}, {}
+        for name, (row,) in point.draws.items():
+            moments[name] = row, np.nan * row
+            if truths:
+                errors[name] = guesses[k].draws[name] - truths[k].draws[name]
+                moments[name] = row, np.mean(errors[name] ** 2, axis=0) ** 0.5
+        bounds = {indicator.name: indicator.bounds for indicator in request.indicators}
+        found.append(
+            Estimates.from_moments(
+                point.domains,
+                moments,
+                n=point.n,
+                method=method,
+                interval=bounds,
+                errors=errors or None,
+            )
+        )
+    return request.packed(found)
+
+
+def _relearned(fit: ClassicalFit, refits: Sequence[Conditional], running: Running) -> Any:
+    """A learned transform as each bootstrap sample would have given it; None for any other."""
+    if (learner := fit.model.transform_choice.learner) is None:
+        return None
+    sample, found = fit.layout.sample, []
+    for k, refit in enumerate(refits):
+        t = sample.simulate(fit.solution, running.stream(1, k))[0]
+        effect, doubt = refit.totals(sample)
+        mean = sample.matrix @ refit.solution.coefficients + effect
+        found.append((t, mean, np.sqrt(sample.scale**2 * refit.solution.variances[2] + doubt)))
+    return learner.relearned(fit.census_transform, *map(np.array, zip(*found, strict=True)))
 
 
 def _expected(
-    fit: ClassicalFit, request: CensusRequest, fits: Sequence[_Conditional], **options: Any
+    fit: ClassicalFit,
+    request: CensusRequest,
+    fits: Sequence[Conditional],
+    transform: Any = None,
+    **options: Any,
 ) -> list[DomainDraws]:
     """Each indicator's expectation given the sample, for each fit."""
     solutions = [part.solution for part in fits]
     centre = np.array([part.shrinkage.outer(part.means) for part in fits])
     spread = np.sqrt([part.shrinkage.outer_variance for part in fits])
     if not fit.layout.sample.two_fold:
-        predictor = _predictor(fit, solutions, [(centre, spread)])
+        predictor = _predictor(fit, solutions, [(centre, spread)], transform)
         return request.draws(predictor, mode="expected", **options)
 
     # Given the sample, an area's effect and its clusters' are correlated, but the engine's effects
@@ -154,7 +187,8 @@ def _expected(
     inner = [part.shrinkage.inner(part.means, u) for part, u in zip(fits, outer, strict=True)]
     inner_sd = np.sqrt([part.shrinkage.inner_variance for part in fits]).repeat(_NODES, axis=0)
     effects = [(np.vstack(list(outer)), None), (np.vstack(inner), inner_sd)]
-    predictor = _predictor(fit, [s for s in solutions for _ in nodes], effects)
+    transform = transform and transform.at(np.arange(len(fits)).repeat(_NODES))
+    predictor = _predictor(fit, [s for s in solutions for _ in nodes], effects, transform)
     return [
         replace(
             level,
@@ -168,17 +202,20 @@ def _expected(
 
 
 def _predictor(
-    fit: ClassicalFit, solutions: Sequence[UnitSolution], effects: Sequence[tuple[Any, Any]]
+    fit: ClassicalFit,
+    solutions: Sequence[UnitSolution],
+    effects: Sequence[tuple[Any, Any]],
+    transform: Any = None,
 ) -> CensusPredictor:
     """One draw for each solution, with the centre and SD of each effect's sampled levels."""
     model, layout = fit.model, fit.layout
     sds = np.sqrt([solution.variances for solution in solutions]).T
     parts = zip(layout.names, layout.levels, effects, sds, strict=False)
-    return CensusPredictor(
-        area=model.area,
-        design=model.design,
+    return model.census_predictor(
         coefficients=np.array([solution.coefficients for solution in solutions]),
-        units=Residuals(sd=sds[2], scale=model.scale_factors, transform=fit.transform),
+        units=Residuals(
+            sd=sds[2], scale=model.scale_factors, transform=transform or fit.census_transform
+        ),
         effects=tuple(
             RandomEffect(name=name, levels=levels, draws=np.asarray(centre), sd=sd, unseen_sd=prior)
             for name, levels, (centre, sd), prior in parts
@@ -215,4 +252,4 @@ def _refit(
 ) -> tuple[bool, tuple[Any, ...]]:
     y, outer, inner = sample.simulate(solution, rng)
     refit = solve(sample, y)
-    return refit.converged, (_Conditional.of(sample, refit, y), outer, inner)
+    return refit.converged, (Conditional.of(sample, refit, y), outer, inner)

@@ -107,6 +107,7 @@ class NestedErrorFit(Fit["NestedError"]):
             After a Bayesian fit, ``draws``: how many of its draws to use (1,000 for a census).
             After a classical fit, ``replicates`` (200), and ``mse``: ``"analytic"`` (the default
             with ``means``), ``"bootstrap"`` (the default with a census) or ``"none"``.
+            With slopes, smooths or structured effects, ``mse`` is ``"simulated"`` or ``"none"``.
             ``simulations`` (50) serves EB indicators that have no closed form. After ``"ell"`` and
             ``"survey_regression"``, ``replicates`` and ``residuals="normal"`` or ``"empirical"``.
 

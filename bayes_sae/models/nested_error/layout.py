@@ -17,7 +17,7 @@ from bayes_sae.frequentist.nested_error.ell import ell, survey_regression
 from bayes_sae.frequentist.nested_error.henderson import henderson
 from bayes_sae.frequentist.nested_error.likelihood import maximum_likelihood
 from bayes_sae.frequentist.nested_error.sample import Sample, UnitSolution
-from bayes_sae.frequentist.nested_error.weighted import iwee, pseudo_eblup
+from bayes_sae.frequentist.nested_error.weighted import iwee, pseudo_eblup, weighted_henderson
 
 if TYPE_CHECKING:
     from bayes_sae.models.nested_error.model import NestedError
@@ -28,7 +28,7 @@ class Method:
     """A classical method.
 
     A ``synthetic`` one has a single location effect, and predicts without conditioning on the
-    sample's own effects.
+    sample's own effects. One that takes ``any_effects`` turns to `mixed` for all but nested ones.
     """
 
     solve: Callable[[Sample, np.ndarray], UnitSolution]
@@ -36,6 +36,7 @@ class Method:
     synthetic: bool = False
     heteroscedastic: bool = False
     most_effects: int = 2
+    any_effects: bool = False
 
 
 def _homoscedastic_ell(sample: Sample, y: np.ndarray) -> UnitSolution:
@@ -43,10 +44,11 @@ def _homoscedastic_ell(sample: Sample, y: np.ndarray) -> UnitSolution:
 
 
 METHODS = {
-    "reml": Method(maximum_likelihood, weighted=False),
-    "ml": Method(partial(maximum_likelihood, restricted=False), weighted=False),
+    "reml": Method(maximum_likelihood, weighted=False, any_effects=True),
+    "ml": Method(partial(maximum_likelihood, restricted=False), weighted=False, any_effects=True),
     "henderson": Method(henderson, weighted=False),
     "ell": Method(_homoscedastic_ell, synthetic=True, heteroscedastic=True),
+    "census_eb": Method(weighted_henderson, most_effects=1),
     "pseudo_eblup": Method(pseudo_eblup),
     "iwee": Method(iwee, most_effects=1),
     "survey_regression": Method(survey_regression, synthetic=True),
@@ -64,7 +66,6 @@ class Layout:
 
 def layout_of(model: NestedError, method: str) -> Layout:
     """Arrange the model for a method, or say what the method cannot do."""
-    _require_supported(model, method)
     synthetic = METHODS[method].synthetic
     if synthetic not in model.layouts:
         found = [(term.name, *domains(model.survey, term.on)) for term in model.terms]
@@ -76,22 +77,27 @@ def layout_of(model: NestedError, method: str) -> Layout:
     return model.layouts[synthetic]
 
 
-def _require_supported(model: NestedError, name: str) -> None:
+def has_intercepts_only(model: NestedError) -> bool:
+    """Whether the effects are one or two independent normal intercepts."""
+    return len(model.effects) <= 2 and all(type(e) is IID and not e.df for e in model.effects)
+
+
+def require_supported(model: NestedError, name: str) -> None:
     method = METHODS[name]
     modelled = model.variance_design is not None
     others = [e for e in model.effects if type(e) is not IID or e.df is not None]
     refusals = {
-        f"the effect {listing(others)}": bool(others),
+        f"the effect {listing(others)}": bool(others) and not method.any_effects,
         f"a model with {plural(len(model.effects), 'effect')}": not (
-            1 <= len(model.effects) <= method.most_effects
+            1 <= len(model.effects) <= method.most_effects or (model.effects and method.any_effects)
         ),
-        listing(model.design.offset_names): bool(model.design.offset_names),
         f"errors={model.errors!r}": model.errors != "normal",
         f"residual_variance={model.residual_variance!r}": model.residual_variance != "common"
         and not (modelled and method.heteroscedastic),
     }
     if refused := [what for what, found in refusals.items() if found]:
         effects = "one IID effect" + " or two nested ones" * (method.most_effects > 1)
+        effects = "any normal effects," if method.any_effects else effects
         raise SpecificationError(
             f"method={name!r} cannot fit {' or '.join(refused)}. It takes {effects} and normal "
             "errors of common variance; method='ell' also takes a variance formula. "

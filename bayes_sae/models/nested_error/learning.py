@@ -226,6 +226,23 @@ class Learner:
         knots = np.concatenate([[0.0, 0.0] if bounded else [first], values[places], [last]])
         return Learned(knots, _increasing(np.vstack(found)), self.unit)
 
+    def relearned(
+        self, true: Learned, t: np.ndarray, means: np.ndarray, sds: np.ndarray
+    ) -> Learned:
+        """What `calibrated` finds at the knots of the ``true`` T, in samples simulated under it.
+
+        The arrays are (samples, units): the transformed responses, and what a refit expects.
+        """
+        mixture, weights = _Mixture(means, sds), np.broadcast_to(self.weights, t.shape)
+        order = np.argsort(t, axis=1)
+        below = np.cumsum(self.weights[order], axis=1) - self.weights[order] / 2
+        inner, ordered = true.levels[np.isin(true.knots, self.y)], np.take_along_axis(t, order, 1)
+        inner = inner[(inner > np.quantile(t, 0.002)) & (inner < np.quantile(t, 0.998))]
+        wanted = np.array([np.interp(inner, *pair) for pair in zip(ordered, below, strict=True)])
+        moves = mixture.quantiles(mixture.shares(means, sds, weights), wanted) - inner
+        levels = true.levels + np.array([np.interp(true.levels, inner, move) for move in moves])
+        return Learned(true.knots, _increasing(levels), true.unit)
+
 
 def _increasing(levels: np.ndarray) -> np.ndarray:
     """Levels with no ties, which two heaps with nothing between them would have."""

@@ -23,8 +23,13 @@ if TYPE_CHECKING:
 _SUMMED = 30
 
 
-def area_means(model: NestedError, predictor: CensusPredictor, request: MeansRequest) -> np.ndarray:
-    """(draws, areas): the sampled units as observed, plus a prediction of the others."""
+def area_means(
+    model: NestedError, predictor: CensusPredictor, request: MeansRequest, *, expected: bool = False
+) -> np.ndarray:
+    """(draws, areas): the sampled units as observed, plus a prediction of the others.
+
+    If ``expected``, new effects and the units' own errors are left at zero.
+    """
     beta, area = predictor.coefficients, model.area
     check_size(len(beta), len(request.n), len(request.indicators))
     stream = Stream(request.running.seed, np.arange(len(beta)))
@@ -44,8 +49,8 @@ def area_means(model: NestedError, predictor: CensusPredictor, request: MeansReq
             loads = rest[:, None]
             if effect.covariates:
                 loads = request.slopes[effect.name] - share(effect.covariates(model.survey))
-            predicted += np.einsum("ak,akd->da", loads, _values(effect, request, stream))
-    if np.isfinite(request.size).all():
+            predicted += np.einsum("ak,akd->da", loads, _values(effect, request, stream, expected))
+    if np.isfinite(request.size).all() and not expected:
         factors = np.ones(len(position)) if model.unit_scales is None else model.unit_scales
         squares = np.maximum(request.mean_square_scale - share(factors**2), 0) / request.size
         predicted += np.sqrt(squares) * _errors(predictor.units, request, stream)
@@ -72,12 +77,14 @@ def _is_known(model: NestedError, effect: RandomEffect, request: MeansRequest) -
     return True
 
 
-def _values(effect: RandomEffect, request: MeansRequest, stream: Stream) -> np.ndarray:
+def _values(
+    effect: RandomEffect, request: MeansRequest, stream: Stream, expected: bool = False
+) -> np.ndarray:
     lookup, keys = KeyedEffect(effect, len(stream.draws)), KeyHasher(request.levels)(effect.on)
     strays = request.levels.loc[lookup.find(keys) < 0, effect.on].drop_duplicates()
     if effect.unseen_sd is None:
         lookup.refuse_unseen(labels(strays), "the population means")
-    return lookup.values(keys, stream)
+    return lookup.moments(keys, stream.draws)[0] if expected else lookup.values(keys, stream)
 
 
 def _errors(units: Any, request: MeansRequest, stream: Stream) -> np.ndarray:

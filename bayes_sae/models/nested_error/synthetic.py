@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_sae.census.predictor import (
-    CensusPredictor,
     Empirical,
     ModelledSD,
     Noise,
@@ -53,14 +52,10 @@ def from_census(
         unseen_sd=np.sqrt(cluster),
         noise=cluster_noise,
     )
-    units = Residuals(sd=sd, noise=unit_noise, scale=model.scale_factors, transform=fit.transform)
-    predictor = CensusPredictor(
-        area=model.area,
-        design=model.design,
-        coefficients=coefficients,
-        units=units,
-        effects=(effect,),
+    units = Residuals(
+        sd=sd, noise=unit_noise, scale=model.scale_factors, transform=fit.census_transform
     )
+    predictor = model.census_predictor(coefficients=coefficients, units=units, effects=(effect,))
     return request.summarised(request.draws(predictor), fit.method)
 
 

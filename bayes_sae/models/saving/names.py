@@ -57,6 +57,11 @@ CLASSES = {
     "glmm.laplace": Saved("models.glmm.laplace:LaplaceFit", f"{_FIT} posterior"),
     "glmm.rates": Saved("models.glmm.rates:RatesFit", f"{_FIT} prior"),
     "glmm.ml": Saved("models.glmm.quadrature:QuadratureGLMMFit", f"{_FIT} solution"),
+    "glmm.mixed": Saved("models.glmm.mixed:MixedGLMMFit", f"{_FIT} solution"),
+    "nested_error.mixed": Saved("models.nested_error.mixed:MixedFit", f"{_FIT} solution"),
+    "mixed.solution": Saved(
+        "frequentist.mixed:MixedSolution", "values coefficients covariance converged on_boundary"
+    ),
     "glmm.solution": Saved(
         "frequentist.counts:QuadratureFit",
         "coefficients coefficient_covariance extra extra_se sigma sigma_se covariance "

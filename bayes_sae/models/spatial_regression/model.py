@@ -18,7 +18,7 @@ from bayes_sae.models.bayesian import BayesianModel
 from bayes_sae.models.diagnostics import Diagnostics
 from bayes_sae.models.spatial_regression.bayesian import BayesianSpatialFit
 from bayes_sae.models.spatial_regression.classical import SpatialRegressionFit, require_probability
-from bayes_sae.priors import Prior
+from bayes_sae.priors import Prior, shrunk_by
 from bayes_sae.spatial.matrices import WEIGHTINGS, adjacency, is_symmetric
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ class SpatialRegression(BayesianModel):
         self._adjacency = adjacency(graph, symmetric=False, user="SpatialRegression")
         table = canonical_rows(table, [area], columns)
         self.data = table.iloc[self._adjacency.rows_of(table[area])]
-        self.design = Design(formula, self.data, area=area)
+        self.design = Design(formula, self.data, area=area, shrunk=shrunk_by(priors))
         response, covariates = self.design.response, self.design.matrix
         if response is None or response.ndim != 1 or not covariates.shape[1]:
             raise SpecificationError(
