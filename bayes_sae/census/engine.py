@@ -2,24 +2,31 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.census.aggregation import Aggregation
-from bayes_sae.census.area_table import JoinedSource
-from bayes_sae.census.cells import add_observed, sample_sizes, scan_cells, warn_of_absent_areas
+from bayes_sae.census.area_table import JoinedSource, joined
+from bayes_sae.census.cells import (
+    Cells,
+    add_observed,
+    sample_sizes,
+    scan_cells,
+    warn_of_absent_areas,
+)
 from bayes_sae.census.lines import Lines
+from bayes_sae.census.linking import LEAST_SHARE, Unsampled
 from bayes_sae.census.median import national_median
 from bayes_sae.census.model import CensusModel
 from bayes_sae.census.predictor import CensusPredictor, StudentT
 from bayes_sae.census.source import Source
-from bayes_sae.census.streams import labels
+from bayes_sae.census.streams import KeyHasher, labels
 from bayes_sae.census.transforms import Log
-from bayes_sae.data.columns import domains
-from bayes_sae.errors import FitError, SpecificationError, choose, listing, plural, warn
+from bayes_sae.data.columns import domains, require_columns
+from bayes_sae.errors import DataError, FitError, SpecificationError, choose, listing, plural, warn
 from bayes_sae.estimates.indicators import Gini, Indicator, Mean
 
 
@@ -47,6 +54,7 @@ def census_draws(
     count: str | None = None,
     survey: pd.DataFrame | None = None,
     observed: str | None = None,
+    linked: str | None = None,
     mode: str = "predictive",
     simulations: int = 50,
     seed: int = 0,
@@ -73,6 +81,10 @@ def census_draws(
     observed
         The survey's column of untransformed responses, if the census holds only the units that
         were not sampled. These values are then added as they are.
+    linked
+        If the census holds the sampled units too, each takes the place of a record like it.
+        ``"always"`` insists on that. ``"where possible"`` does without the observed values if some
+        unit has no such record, or if they are too few to matter.
     mode
         ``"predictive"`` draws effects and unit noise. ``"conditional"`` draws effects and
         averages over unit noise. ``"expected"`` averages over both, as EB does.
@@ -90,13 +102,20 @@ def census_draws(
     lines = lines if any(i.needs_line for i in wanted) else Lines()
     model = CensusModel(predictor, weights, count, lines)
     _warn_of_infinite_means(model, wanted)
-    source = JoinedSource(Source(census, batch_rows, read_options), predictor.covariates)
+    source: Any = JoinedSource(Source(census, batch_rows, read_options), predictor.covariates)
     running = {"scheduler": scheduler, "progress": progress}
 
     columns = [area, *sorted({column for level in levels for column in level} - {area})]
     cells, parts = scan_cells(model, source, columns, len(wanted), **running)
     if survey is not None:
         warn_of_absent_areas(survey[area], cells.table[area], "the census")
+    if survey is not None and linked:
+        if rest := _unsampled(model, source, cells, survey, always=linked == "always"):
+            source, whole = rest, cells
+            cells, parts = scan_cells(model, source, columns, len(wanted), **running)
+            cells = Cells.join([cells, replace(whole, sums=0 * whole.sums)])
+        else:
+            observed = None
     cells, known = add_observed(model, cells, survey, observed)
     if lines.relative:
         median = national_median(model, cells, known, mode, seed, source, parts, **running)
@@ -131,6 +150,39 @@ def census_estimates(
         for name, result in zip(named, results, strict=True)
     }
     return estimates if isinstance(by, Mapping) else estimates[""]
+
+
+def _unsampled(
+    model: CensusModel, source: JoinedSource, cells: Cells, survey: pd.DataFrame, *, always: bool
+) -> Unsampled | None:
+    """The census without the sampled units."""
+    area, predictor, count = model.predictor.area, model.predictor, model.sources["count"]
+    sizes = pd.Series(cells.units).groupby(KeyHasher(cells.table)([area])).sum()
+    sampled = pd.Series(KeyHasher(survey)([area]))
+    shares = (sampled.value_counts() / sizes).dropna()
+    if not len(shares) or not (always or shares.median() >= LEAST_SHARE):
+        return None
+    effects = [effect.given for effect in model.keyed]
+    ids = [*cells.table.columns, *(c for effect in effects for c in effect.on), *model.categories]
+    amounts = [column for column in dict.fromkeys(model.columns) if column not in [*ids, count]]
+    try:
+        survey = survey[sampled.isin(sizes.index).to_numpy()]
+        survey = joined(survey, predictor.covariates, [*ids, *amounts], what="the survey")
+        require_columns(
+            survey, [*ids, *amounts], what="the survey, which is matched to the census,"
+        )
+        rest = Unsampled(source, survey, list(dict.fromkeys(ids)), amounts, count)
+        if unmatched := rest.unmatched():
+            raise DataError(
+                f"{unmatched:,} of the survey's {len(survey):,} units have no census record with "
+                f"the same {listing(dict.fromkeys([*ids, *amounts]))}. Give add_sample=False, "
+                "which predicts every record."
+            )
+    except DataError:
+        if always:
+            raise
+        return None
+    return rest
 
 
 def _key_columns(level: Any) -> list[str]:

@@ -150,6 +150,12 @@ class CensusModel:
         ]
         return [column for column in columns if column not in self.predictor.derived]
 
+    @property
+    def categories(self) -> list[str]:
+        """Those of the `columns` that hold categories."""
+        slopes = (column for effect in self.predictor.effects for column in effect.categories)
+        return [*(column for design in self._designs for column in design.categories), *slopes]
+
     def value(self, table: pd.DataFrame, name: str) -> np.ndarray:
         """One checked number per record."""
         rules, default = _VALUES[name]

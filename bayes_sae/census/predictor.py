@@ -66,7 +66,7 @@ class RandomEffect:
         which ends with ``unseen_advice``.
     covariates
         A function, which must pickle, from rows to the (rows, k) values that the coefficients
-        multiply. ``columns`` names what it reads.
+        multiply. ``columns`` names what it reads, and ``categories`` those that are no amounts.
     """
 
     name: str
@@ -78,6 +78,7 @@ class RandomEffect:
     noise: Noise = field(default_factory=Normal)
     covariates: Callable[[pd.DataFrame], np.ndarray] | None = None
     columns: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
     unseen_advice: str = "Add these to its neighbours or locations and fit again."
 
     @property

@@ -26,8 +26,13 @@ def is_withheld(cell: Any) -> bool:
     return isinstance(cell, str) and re.match(WITHHELD, cell) is not None
 
 
+def is_hidden(cell: Any) -> bool:
+    """Whether a cell is withheld, or gives only a ceiling."""
+    return is_withheld(cell) or (isinstance(cell, str) and re.match(CEILING, cell) is not None)
+
+
 def is_mark(cell: str) -> bool:
     """Whether a cell stands in for a number."""
     plain = cell.lower()
     known = plain in MISSING or plain in ("x", "unreliable")
-    return known or is_withheld(cell) or re.match(CEILING, cell) is not None
+    return known or is_hidden(cell)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_sae.data.columns import canonical_rows, domains, numbers, refuse_rows, require_columns
 from bayes_sae.data.ids import id_keys, match_ids
+from bayes_sae.data.marks import is_hidden
 from bayes_sae.errors import DataError, SpecificationError, listing
 
 
@@ -42,7 +43,7 @@ def expected_counts(
     Returns
     -------
     DataFrame
-        One row per area, with ``observed`` (missing if any of its counts is) and ``expected``.
+        One row per area, with ``observed`` (missing if any of its counts is missing or hidden) and ``expected``.
 
     Examples
     --------
@@ -58,6 +59,16 @@ def expected_counts(
     if not keys or {"observed", "expected"} & set(keys):
         raise SpecificationError("area= must name columns other than 'observed' and 'expected'.")
     table = canonical_rows(table, [*keys, *strata], [count, population])
+    hidden = table[count].map(is_hidden).to_numpy(bool)
+    refuse_rows(
+        table,
+        hidden & (rates is None),
+        f"Column {count!r} holds hidden counts ({listing(table[count][hidden].unique(), 3)})",
+        area=keys[0],
+        advice="Reference rates from the other rows would be too high, since it is the small counts "
+        "that are hidden. Give rates=, from the published totals of each stratum.",
+    )
+    table = table.assign(**{count: table[count].mask(hidden)}) if hidden.any() else table
     cases = numbers(table, count, area=keys[0], missing_ok=True, minimum=0, whole=True)
     people = numbers(table, population, area=keys[0], minimum=0)
     refuse_rows(

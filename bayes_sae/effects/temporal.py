@@ -23,6 +23,7 @@ class TimeEffect(Effect):
     """An effect on equally spaced periods, of which the data may skip some."""
 
     by: str | None = None
+    codes: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -30,6 +31,8 @@ class TimeEffect(Effect):
             raise SpecificationError(
                 f'{type(self).__name__} needs the column of periods, such as on="year".'
             )
+        if not pd.api.types.is_bool(self.codes):
+            raise SpecificationError(f"codes must be True or False, not {self.codes!r}.")
 
     @abstractmethod
     def _series(self, axis: Periods) -> Structure:
@@ -39,7 +42,7 @@ class TimeEffect(Effect):
         return [column for column in (self.on, self.by) if column]
 
     def structure(self, data: pd.DataFrame, area: str) -> Structure:
-        series = self._series(Periods.of(data, str(self.on)))
+        series = self._series(Periods.of(data, str(self.on), self.codes))
         if self.by is None:
             return series
         copies = product(IID(on=self.by).structure(data, area), series)
@@ -53,10 +56,14 @@ class AR1(TimeEffect):
     Parameters
     ----------
     on : str
-        The column of periods: whole numbers, or an ordered categorical.
+        The column of periods: whole numbers, dates, pandas periods, labels such as "2021-Q3" or
+        "2015–2019", or an ordered categorical. Periods that the data skip still count as steps.
     by : str, optional
         A column, usually the area, each of whose levels gets a series of its own. With `IID`,
         this is the model of Rao and Yu (1994).
+    codes : bool
+        Whether numbers such as 202152, 202112, 20214 and 20211231 are read as the week, month,
+        quarter or day that they name. If not, they are a count of time like any other.
 
     Examples
     --------
@@ -92,7 +99,8 @@ class RandomWalk(TimeEffect):
     Parameters
     ----------
     on : str
-        The column of periods: whole numbers, or an ordered categorical.
+        The column of periods: whole numbers, dates, pandas periods, labels such as "2021-Q3" or
+        "2015–2019", or an ordered categorical. Periods that the data skip still count as steps.
     by : str, optional
         A column, usually the area, each of whose levels gets a walk of its own. These do not sum
         to zero: each leaves zero one step before the first period (Datta, Lahiri and Maiti 2002).
@@ -103,6 +111,9 @@ class RandomWalk(TimeEffect):
     cyclic : bool
         Joins the last period to the first, as December to January. If the data lack either, give
         the whole cycle as the categories of an ordered categorical.
+    codes : bool
+        Whether numbers such as 202152, 202112, 20214 and 20211231 are read as the week, month,
+        quarter or day that they name. If not, they are a count of time like any other.
 
     Examples
     --------

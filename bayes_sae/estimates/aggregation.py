@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,9 +12,9 @@ import pandas as pd
 from bayes_sae.data.columns import domains as distinct_domains
 from bayes_sae.data.columns import numbers, require_columns
 from bayes_sae.errors import DataError, SpecificationError, choose, listing, suggestion, warn
-from bayes_sae.estimates.indicators import INDICATORS, resolve_indicators
+from bayes_sae.estimates.indicators import INDICATORS, Indicator, resolve_indicators
 from bayes_sae.estimates.keys import labels, locate
-from bayes_sae.estimates.measure import Measure, Scale
+from bayes_sae.estimates.measure import Measure, Scale, gamma_limits
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,23 @@ class Nesting:
         return self.weights / sizes[self.codes]
 
 
+def _known(indicator: str) -> Indicator | None:
+    """The built-in indicator of this name, which may end with the label of a poverty line."""
+    plain = indicator.partition("_")[0]
+    if plain in INDICATORS and INDICATORS[plain].needs_line:
+        return INDICATORS[plain]
+    if indicator in INDICATORS or indicator.startswith("quantile_"):
+        return resolve_indicators(indicator, 1.0)[0]
+    return None
+
+
+def is_total(indicator: str) -> bool:
+    return (known := _known(indicator)) is not None and known.is_total
+
+
 def adds_up(indicator: str, combine: Any) -> bool:
     """Whether the indicator is summed over domains rather than averaged."""
-    known = None
-    if indicator in INDICATORS or indicator.startswith("quantile_"):
-        known = resolve_indicators(indicator, 1.0)[0]
+    known = _known(indicator)
     if known is not None and not known.additive:
         raise SpecificationError(
             f"The {indicator!r} of a larger area does not follow from those of its parts. Estimate "
@@ -106,6 +119,8 @@ def _require_estimates(name: str, measure: Measure, groups: Nesting, shares: np.
 
 def aggregated(name: str, measure: Measure, groups: Nesting, shares: np.ndarray) -> Measure:
     """The indicator of the larger domains."""
+    if measure.per_event is not None:
+        return _of_counts(name, measure, measure.per_event, groups, shares)
     _require_estimates(name, measure, groups, shares)
     unreliable = groups.add(measure.unreliable * shares) > 0
     if measure.draws is not None:
@@ -125,6 +140,25 @@ def aggregated(name: str, measure: Measure, groups: Nesting, shares: np.ndarray)
         doubt = groups.combine(measure.se**4 / measure.freedom, shares**4)
         freedom = np.divide(variance**2, doubt, out=np.full(len(doubt), np.inf), where=doubt > 0)
     return Measure(estimate, np.sqrt(variance), unreliable, scale, errors=errors, freedom=freedom)
+
+
+def _of_counts(
+    name: str, measure: Measure, per_event: np.ndarray, groups: Nesting, shares: np.ndarray
+) -> Measure:
+    """A sum of raw figures. A cell without cases, or without people, adds none."""
+    bounded = measure.scale.high if (groups.add(shares) <= 1 + 1e-9).all() else np.inf
+    shares = np.where(per_event > 0, shares, 0.0)
+    _require_estimates(name, measure, groups, shares)
+    estimate, variance = (
+        groups.combine(measure.estimate, shares),
+        groups.combine(measure.se**2, shares**2),
+    )
+    step = np.zeros(len(groups.large))
+    np.maximum.at(step, groups.codes, per_event * shares)
+    estimate[step == 0] = np.nan
+    limits = partial(gamma_limits, estimate, variance, step, bounded)
+    se, scale = np.sqrt(variance), Scale(0.0, bounded)
+    return Measure(estimate, se, se == 0, scale, own_limits=limits, per_event=step)
 
 
 def read_targets(target: Any, indicators: list[str], by: list[str]) -> dict[str, pd.DataFrame]:
@@ -233,6 +267,7 @@ def benchmarked(
             se=np.hypot(measure.se, shift),
             errors=None if errors is None else errors + shift,
             own_limits=None,
+            per_event=None,
         )
     low, high = measure.scale.low, measure.scale.high
     low = max(low, 0.0) if np.nanmin(measure.estimate) >= 0 else low

@@ -31,6 +31,17 @@ def critical_values(tails: np.ndarray, freedom: np.ndarray | None) -> np.ndarray
     return special.ndtri(tails) if freedom is None else special.stdtrit(freedom, tails)
 
 
+def gamma_limits(
+    estimate: np.ndarray, variance: np.ndarray, per_event: np.ndarray, high: float, level: float
+) -> np.ndarray:
+    """The limits of Fay and Feuer (1997) for a weighted sum of counts."""
+    mean, spread = estimate + [[0], [1]] * per_event, variance + [[0], [1]] * per_event**2
+    with np.errstate(invalid="ignore", divide="ignore"):
+        tails = np.array([[1 - level], [1 + level]]) / 2
+        limits = special.gammaincinv(mean**2 / spread, tails) * spread / mean
+    return np.minimum(np.where(mean == 0, 0.0, limits), high)
+
+
 class Scale(NamedTuple):
     """The scale on which an estimate's error is taken to be normal, and the estimate's range."""
 
@@ -64,6 +75,9 @@ class Measure:
         The degrees of freedom of each ``se``, if Student's t is to replace the normal.
     own_limits : callable, optional
         The limits at any level, where the estimator has better ones than its ``se`` gives.
+    per_event : ndarray, optional
+        For raw figures from independent counts, the most that one more event would add; zero
+        where nobody is at risk.
     """
 
     estimate: np.ndarray
@@ -74,6 +88,7 @@ class Measure:
     errors: np.ndarray | None = None
     freedom: np.ndarray | None = None
     own_limits: Callable[[float], np.ndarray] | None = None
+    per_event: np.ndarray | None = None
 
     @classmethod
     def from_draws(cls, draws: np.ndarray, unreliable: np.ndarray) -> "Measure":

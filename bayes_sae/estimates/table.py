@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from copy import copy
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.errors import SpecificationError, choose, listing, plural, warn
-from bayes_sae.estimates import aggregation, export
+from bayes_sae.estimates import aggregation, derived, export
 from bayes_sae.estimates.display import html_table, text_table
 from bayes_sae.estimates.keys import as_names, labels, locate
 from bayes_sae.estimates.measure import SCALES, Measure, Scale, check_size
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _COLUMNS = ("indicator", "estimate", "se", "lower", "upper", "cv", "n", "publishable")
+# From here up, a limit on the CV was probably meant in percent.
+_PERCENTAGE = 2
 
 
 class Estimates:
@@ -54,6 +57,11 @@ class Estimates:
         self._extra = dict(_extra or {})
         # Of the sampling errors of two indicators, in each domain, where a design gives them.
         self.correlations: dict[frozenset[str], np.ndarray] = {}
+        # Marks the domains of a design that share a stratum with others.
+        self.cuts_strata: np.ndarray | None = None
+        # What an indicator is, where its name does not say; and the people that rates are per.
+        self.kinds: dict[str, str] = {}
+        self.per: float | None = None
         self.method = _method
         size = len(self.domains)
         self._n = _vector(np.nan if _n is None else _n, size, "n")
@@ -171,7 +179,9 @@ class Estimates:
             coords={"indicator": self.indicators, **keys},
         )
 
-    def to_frame(self, level: float = 0.95, max_cv: float = 0.2) -> pd.DataFrame:
+    def to_frame(
+        self, level: float = 0.95, max_cv: float = 0.2, *, per: float | None = None
+    ) -> pd.DataFrame:
         """A row for each indicator and domain.
 
         Parameters
@@ -180,10 +190,19 @@ class Estimates:
             The probability of the interval from ``lower`` to ``upper``.
         max_cv : float
             The largest coefficient of variation, ``se / |estimate|``, that is ``publishable``.
+        per : float, optional
+            Give rates and shares per so many, such as ``100_000``. Counts stay as they are.
         """
+        if per is not None:
+            return self.scaled(per).to_frame(level, max_cv)
         _check_level(level)
         if not (isinstance(max_cv, Real) and max_cv > 0):
             raise SpecificationError(f"max_cv must be positive, such as 0.2, not {max_cv!r}.")
+        if _PERCENTAGE <= max_cv <= 100:
+            warn(
+                f"max_cv={max_cv:g} is a CV of {100 * max_cv:,.0f}%, which nearly every estimate "
+                f"meets. For {max_cv:g}%, give max_cv={max_cv / 100:g}."
+            )
         columns = {}
         for name, measure in self.measures.items():
             lower, upper = measure.limits(level)
@@ -197,6 +216,8 @@ class Estimates:
                 "publishable": (measure.cv <= max_cv) & ~(measure.unreliable | measure.outside),
                 **self._extra_of(name),
             }
+            if self.per is not None:
+                columns[name]["per"] = self.per if self.is_per_person(name) else np.nan
         return self.stack(columns)
 
     def exceedance(self, threshold: float | Mapping[str, float]) -> pd.DataFrame:
@@ -266,20 +287,139 @@ class Estimates:
         5.0
         """
         groups = self._grouping(by, population, weights)
+        return self._combined(groups, self._chosen(indicators), combine)
+
+    def standardise(
+        self,
+        column: str | list[str],
+        *,
+        standard: str | pd.DataFrame,
+        weights: str | None = None,
+        ages: tuple[int, float] | None = None,
+    ) -> "Estimates":
+        """Directly standardised rates: Σ N·rate / Σ N over a standard population's bands.
+
+        Draws are standardised one by one. Raw rates get the gamma intervals of Fay and Feuer
+        (1997), and a cell of theirs with nobody in it adds no cases.
+
+        Parameters
+        ----------
+        column : str or list of str
+            The keys to standardise by, which the result no longer has.
+        standard : str or DataFrame
+            ``"who_2000"``, ``"european_2013"`` or ``"us_2000"``, which are added up to age bands
+            written as ``"40-59"``, ``"70+"`` or ``"under 5"``, or as each band's first age. Or a
+            table with a row for each band.
+        weights : str, optional
+            That table's column of people.
+        ages : pair, optional
+            The first and the last age, where the bands cover only part of a built-in standard.
+
+        Examples
+        --------
+        >>> cells = pd.DataFrame({"county": "a", "age": ["0-64", "65+"]})
+        >>> rates = Estimates.from_draws(cells, {"rate": [[0.001, 0.02]] * 2}, method="nuts")
+        >>> rates.standardise("age", standard="european_2013").to_frame(per=1000)["estimate"].item()
+        4.705
+        """
+        groups = derived.standardising(self.domains, as_names(column), standard, weights, ages)
+        averages = {k: m for k, m in self.measures.items() if not aggregation.is_total(k)}
+        if not averages:
+            raise SpecificationError("Counts and totals are not standardised. Ask for the rate.")
+        found = self._combined(groups, averages, "mean")
+        found.method += f", standardised by {' × '.join(as_names(column))}"
+        return found
+
+    def contrast(self, column: str, a: Any, b: Any, kind: str = "ratio") -> "Estimates":
+        """The value where ``column`` is ``a``, over or minus that where it is ``b``.
+
+        It is formed draw by draw, so ``exceedance(1)`` of a ratio is the probability of a rise.
+
+        Parameters
+        ----------
+        column : str
+            A key, such as the year or the sex, which the result no longer has.
+        kind : {"ratio", "difference"}
+        """
+        large, first, second = derived.pairs(self.domains, column, a, b)
+        measures = {k: derived.contrasted(m, first, second, kind) for k, m in self.measures.items()}
+        self._warn_if_independent(self.measures)
+        method = f"{self.method}, {kind} of {a} {'to' if kind == derived.RATIO else 'less'} {b}"
+        found = Estimates(large, measures, self._n[first] + self._n[second], method)
+        found.kinds = dict.fromkeys(measures, kind)
+        return found
+
+    def annual_change(self, column: str) -> "Estimates":
+        """Each area's average change a year, as a share: 0.02 is a rise of 2% a year.
+
+        It is exp(b) − 1, where b is the least-squares slope of the logarithm on ``column``, a key
+        of years or dates.
+        """
+        groups = aggregation.Nesting(self.domains, *derived.others(self.domains, [column]), None)
+        years = derived.years_of(self.domains[column])
+        measures = {k: derived.trend(m, groups, years) for k, m in self.measures.items()}
+        self._warn_if_independent(self.measures)
+        found = Estimates(
+            groups.large, measures, groups.add(self._n), f"{self.method}, annual change"
+        )
+        found.kinds = dict.fromkeys(measures, derived.CHANGE)
+        return found
+
+    def scaled(self, per: float | None) -> "Estimates":
+        """For tables and pictures: the estimates with their rates and shares per so many."""
+        if per is None:
+            return self
+        if isinstance(per, bool) or not (isinstance(per, Real) and 0 < float(per) < np.inf):
+            raise SpecificationError(
+                f"per must be a positive number, such as 100_000, not {per!r}."
+            )
+        if not (names := [name for name in self.measures if self.is_per_person(name)]):
+            what = {self.kinds.get(name, name) for name in self.measures}
+            raise SpecificationError(
+                f"per= is for rates and shares, not for {listing(sorted(what))}."
+            )
+        found = copy(self)
+        found.measures = self.measures | {
+            k: derived.multiplied(self.measures[k], per) for k in names
+        }
+        found.per = per * (self.per or 1)
+        return found
+
+    def is_per_person(self, indicator: str) -> bool:
+        """Whether ``per`` applies to an indicator."""
+        plain = self.kinds.get(indicator) in (None, derived.DIFFERENCE)
+        return plain and not aggregation.is_total(indicator)
+
+    def _combined(
+        self, groups: aggregation.Nesting, chosen: dict[str, Measure], combine: Any
+    ) -> "Estimates":
+        for name in chosen:
+            if self.kinds.get(name) in (derived.RATIO, derived.CHANGE):
+                raise SpecificationError(
+                    f"The {self.kinds[name]} of a larger area is no average of those of its parts. "
+                    "Aggregate or standardise first, and take it afterwards."
+                )
         measures = {
             name: aggregation.aggregated(name, measure, groups, groups.shares(name, combine))
-            for name, measure in self._chosen(indicators).items()
+            for name, measure in chosen.items()
         }
-        if len(groups.large) < len(groups.small) and any(
-            m.draws is None and m.errors is None for m in measures.values()
+        if len(groups.large) < len(groups.small):
+            self._warn_if_independent(chosen)
+        found = Estimates(groups.large, measures, groups.add(self._n), self.method)
+        found.kinds, found.per = dict(self.kinds), self.per
+        return found
+
+    @staticmethod
+    def _warn_if_independent(measures: Mapping[str, Measure]) -> None:
+        if any(
+            m.draws is None and m.errors is None and m.per_event is None for m in measures.values()
         ):
             warn(
-                "These estimates have no draws or bootstrap errors, so the aggregated se takes the "
-                "domains' errors to be independent. It is too small if they share coefficients or "
-                "clusters: aggregate a Bayesian or bootstrapped fit, or estimate the larger areas "
+                "These estimates have no draws or bootstrap errors, so the combined se takes the "
+                "domains' errors to be independent. It is wrong if they share coefficients or "
+                "clusters: combine a Bayesian or bootstrapped fit, or estimate the larger areas "
                 "directly."
             )
-        return Estimates(groups.large, measures, groups.add(self._n), self.method)
 
     def benchmark(
         self,
@@ -324,7 +464,9 @@ class Estimates:
             )
         change = {k: m.estimate - self.measures[k].estimate for k, m in measures.items()}
         extra = self._extra | {"adjustment": change}
-        return Estimates(self.domains, measures, self._n, f"{self.method}, benchmarked", extra)
+        found = Estimates(self.domains, measures, self._n, f"{self.method}, benchmarked", extra)
+        found.kinds = dict(self.kinds)
+        return found
 
     def smooth_variances(
         self,
@@ -378,13 +520,14 @@ class Estimates:
         *,
         level: float = 0.95,
         max_cv: float = 0.2,
+        per: float | None = None,
     ) -> None:
         """Write ``to_frame()`` as ``.csv``, ``.xlsx``, ``.parquet`` or ``.gpkg``, atomically.
 
         ``shapes`` is a GeoDataFrame with the area's key column. A GeoPackage needs it, and has a
         layer for each indicator; with it, Parquet becomes GeoParquet.
         """
-        table = self.to_frame(level, max_cv)
+        table = self.to_frame(level, max_cv, per=per)
         export.write_table(export.with_shapes(table, self.keys, shapes, path), path)
 
     def _chosen(self, indicators: Any) -> dict[str, Measure]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_sae.census.predictor import Normal, RandomEffect, StudentT
 from bayes_sae.effects import Term
+from bayes_sae.effects.varying import Slopes
 from bayes_sae.errors import SpecificationError
 
 
@@ -41,6 +42,9 @@ def census_effects(
             noise=StudentT(fresh.df) if fresh and fresh.df else Normal(),
             covariates=term.covariates if weighted else None,  # type: ignore[arg-type]
             columns=tuple(term.columns),
+            categories=tuple(
+                c for a in term.axes if isinstance(a, Slopes) for c in a.design.categories
+            ),
             unseen_advice=term.unseen_advice,
         )
         found.append(effect)

@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayes_sae.data.columns import canonical_rows, require_columns
 from bayes_sae.data.formula import expand_dot
-from bayes_sae.effects import Effect, Varying
+from bayes_sae.data.ids import match_ids, sorted_ids
+from bayes_sae.effects import Effect, Varying, graph_areas
+from bayes_sae.errors import listing, plural, warn
 
 _POSITION = "position in the table"
 _PLAIN = {"string", "integer", "floating", "mixed-integer-float", "boolean", "date", "empty"}
@@ -28,6 +30,20 @@ def written_out(
     kinds = {name: kind for each in (table, *joined) for name, kind in each.dtypes.items()}
     shapes = [name for name, kind in kinds.items() if kind.name == "geometry"]
     return expand_dot(formula, list(kinds), [area, *keys, *shapes, *filter(None, used)])
+
+
+def absent_areas(effects: Sequence[Effect], table: pd.DataFrame, area: str) -> pd.Index:
+    """The areas that the effects' graphs hold and the table lacks."""
+    known = graph_areas(effects, area)
+    return known[match_ids(known, sorted_ids(table[area]), missing_ok=True) < 0]
+
+
+def warn_of_absent(absent: pd.Index, response: str) -> None:
+    if len(absent):
+        warn(
+            f"{plural(len(absent), 'area')} of the map will get no estimate, as the data have no "
+            f"row there: {listing(absent)}. Add rows with covariates and a blank {response}."
+        )
 
 
 def sorted_rows(

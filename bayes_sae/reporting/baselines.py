@@ -86,7 +86,11 @@ def classical_estimates(fit: Fit[Any], estimates: Estimates) -> dict[str, Estima
     """The usual classical counterpart, by name, where it needs no census and is quick."""
     model = fit.model
     if isinstance(model, FayHerriot) and fit.method != "reml":
-        if len(model.outcomes) > 1 or not _are_own_domains(model, estimates):
+        if (
+            len(model.outcomes) > 1
+            or model.likelihood != "normal"
+            or not _are_own_domains(model, estimates)
+        ):
             return {}
         # Correlated effects cost the cube of the number of areas, so the baseline has none.
         dropped = ("effects", "priors", "link", "sampling_variance")

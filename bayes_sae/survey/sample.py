@@ -227,7 +227,10 @@ class DomainSample:
                 )
         columns = next(iter(results.values())).extra
         extra = {c: {name: r.extra[c] for name, r in results.items()} for c in columns}
-        return Estimates(self.domains, measures, self.n, method, extra)
+        table = Estimates(self.domains, measures, self.n, method, extra)
+        strata, codes = np.unique([self._variance.layout.stratum, self.codes], axis=1)
+        table.cuts_strata = np.bincount(codes, np.bincount(strata)[strata] > 1, self.count) > 0
+        return table
 
 
 def _refuse_repeats(population: pd.DataFrame, keys: list[str], size: str) -> None:

@@ -10,7 +10,6 @@ from bayes_sae.bayes.laplace.grid import Grid, GridPoint, explore
 from bayes_sae.bayes.laplace.latent import Approximation, Expansions
 from bayes_sae.bayes.nuts import Run
 from bayes_sae.bayes.posterior import Posterior
-from bayes_sae.effects import BYM, BYM2, ICAR, IID, Leroux
 from bayes_sae.errors import FitError, SpecificationError, listing
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.latent.counts import CensoredCountLikelihood, CountLikelihood
@@ -20,7 +19,6 @@ from bayes_sae.numerics.program import Program
 from bayes_sae.progress import progress_bar
 
 FAMILIES = ("poisson", "negative_binomial", "binomial", "bernoulli")
-EFFECTS = (IID, ICAR, BYM, BYM2, Leroux)
 # The lattice's step in posterior SDs, by the number of hyperparameters.
 _STEPS = (1.0, 0.7, 1.0, 1.3, 1.6, 1.9)
 # Values in one batch of draws, and in all the draws of a default fit if 1,000 draws allow it.
@@ -63,12 +61,9 @@ def _require_supported(model: LatentModel) -> None:
         refuse(f"the {name!r} family", f"It takes {listing(FAMILIES)}.")
     if isinstance(likelihood, CensoredCountLikelihood):
         refuse("censored counts", "It needs every count to be exact or missing.")
-    for effect in (term.effect for term in model.predictor.terms):
-        if type(effect) not in EFFECTS:
-            known = ", ".join(kind.__name__ for kind in EFFECTS)
-            refuse(f"the {type(effect).__name__} effect", f"It takes {known}.")
-        if isinstance(effect, IID) and effect.df is not None:
-            refuse(f"the Student-t effect {effect!r}", "It needs normal effects.")
+    for term in model.predictor.terms:
+        if any(parameter.name.endswith("_weights") for parameter in term.parameters):
+            refuse(f"the Student-t effect {term.effect!r}", "It needs normal effects.")
     for parameter in (priors.parameters[j] for j in priors.heavy_tailed):
         refuse(
             f"the prior {parameter.prior} on {parameter.name!r}",
@@ -140,8 +135,9 @@ def _draw(
             advance(len(rows))
     values = {}
     if model.n_free:
-        program = Program([model.theta], list(model.values.values()))
-        values = dict(zip(model.values, program(thetas), strict=True))
+        kept = model.outputs(np.zeros(model.size))
+        named = {name: value for (kind, name), value in kept.items() if kind == "values"}
+        values = dict(zip(named, Program([model.theta], [*named.values()])(thetas), strict=True))
     return Posterior(1, coefficients, values, effects), {"latent_sd": spread}
 
 

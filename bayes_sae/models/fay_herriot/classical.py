@@ -20,6 +20,7 @@ from bayes_sae.frequentist.fay_herriot.solution import AreaSolution
 from bayes_sae.models.base import Fit
 from bayes_sae.models.diagnostics import Diagnostics
 from bayes_sae.models.fay_herriot.observations import Observations
+from bayes_sae.models.fay_herriot.results import finished
 from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
 
 if TYPE_CHECKING:
@@ -108,14 +109,19 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
             errors={name: errors},
         )
 
-    def estimates(self) -> Estimates:
-        """The EBLUP and its root MSE, with ``gamma``, the weight of an area's direct estimate."""
+    def estimates(
+        self, *, by: str | list[str] | None = None, weights: str | None = None
+    ) -> Estimates:
+        """The EBLUP and its root MSE, with ``gamma``, the weight of an area's direct estimate.
+
+        ``by`` and ``weights`` name columns of the model's table: larger areas, and populations.
+        """
         seen, found, (name,) = self.model.seen, self.solution, self.model.outcomes
         if self.bootstrap_errors is None:
             mse, errors = seen.transform.moments(found.mean + seen.offset, found.mse)[1], None
         else:
             mse, errors = np.mean(self.bootstrap_errors**2, axis=0), {name: self.bootstrap_errors}
-        return Estimates.from_moments(
+        table = Estimates.from_moments(
             seen.keys,
             {name: (_predict(seen, found), np.sqrt(mse))},
             n=seen.n,
@@ -124,6 +130,7 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
             interval=seen.transform.interval,
             errors=errors,
         )
+        return finished(self.model, table, by, weights)
 
     def criteria(self) -> pd.Series:
         """AIC and BIC from the ordinary likelihood of the untransformed direct estimates."""
@@ -190,7 +197,7 @@ def _solver(model: "FayHerriot", method: str) -> _Solver:
         raise SpecificationError(f"method={method!r} needs normal effects, not {listing(heavy)}.")
     shared: dict[str, Any] = {"matrix": seen.design.matrix, "method": method}
     rows = len(seen.response)
-    one_each = len(terms) == 1 and isinstance(terms[0].effect, IID) and terms[0].size == rows
+    one_each = len(terms) == 1 and isinstance(terms[0].effect, IID) and terms[0].shape == (rows,)
     if one_each and seen.sampling_covariance is None:
         sampling = seen.sampling_variance
         fit = partial(

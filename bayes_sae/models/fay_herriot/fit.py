@@ -10,6 +10,8 @@ from scipy import linalg
 from bayes_sae.estimates import Estimates, check_size
 from bayes_sae.models.bayesian import BayesianFit
 from bayes_sae.models.fay_herriot.responses import stacked_rows
+from bayes_sae.models.fay_herriot.results import finished
+from bayes_sae.models.fay_herriot.shares import finite_shares
 from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
 
 if TYPE_CHECKING:
@@ -25,17 +27,29 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
     def likelihood(self) -> "DirectLikelihood":
         return self.model.latent.likelihood
 
-    def estimates(self) -> Estimates:
+    def estimates(
+        self, *, by: str | list[str] | None = None, weights: str | None = None
+    ) -> Estimates:
         """Posterior means and SDs on the scale of the direct estimates.
 
         Where sampling variances are modelled, ``sampling_se`` is the model's own standard error of
         each direct estimate, after any transform. With several responses, ``n`` is the largest of
         theirs, and ``observed`` says which have a direct estimate.
+
+        Parameters
+        ----------
+        by : str or list, optional
+            Columns of the model's table that define larger areas; ``[]`` is everything.
+        weights : str, optional
+            Its column of population sizes, by which their means are weighted.
         """
         model, likelihood = self.model, self.likelihood
         keys, each = model.seen.keys, model.outcomes
         check_size(self.posterior.n_draws, len(keys), len(each))
         truth = likelihood.transform.inverse(likelihood.mean(self.posterior.eta(model.latent)))
+        if not np.isnan((seen := model.seen).size).all():
+            n = np.where(np.isnan(seen.n), seen.n_effective, seen.n)
+            truth = finite_shares(truth, seen.direct, n, seen.size, generator(self.seed, None))
         extra: dict[str, object] = {}
         if likelihood.estimated is not None:
             extra["sampling_se"] = moderated = np.full(len(keys), np.nan)
@@ -43,13 +57,14 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
             moderated[likelihood.rows] = np.atleast_2d(scales).mean(axis=0)
         if len(each) > 1:
             extra["observed"] = {name: seen.sampled for name, seen in each.items()}
-        return Estimates.from_draws(
+        found = Estimates.from_draws(
             keys,
             dict(zip(each, np.hsplit(truth, len(each)), strict=True)),
             n=np.max([seen.n for seen in each.values()], axis=0),
             method=f"Fay–Herriot, {self.method}",
             extra=extra,
         )
+        return finished(model, found, by, weights)
 
     def predict(self, rows: pd.DataFrame, *, seed: int | None = None) -> Estimates:
         """The true values of new rows, on the scale of the direct estimates; see `Fit.predict`."""
@@ -72,7 +87,10 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
     def _observation_residuals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         likelihood, posterior = self.likelihood, self.posterior
         fitted = likelihood.mean(posterior.eta(self.model.latent, likelihood.rows)).mean(axis=0)
-        spread = np.atleast_2d(likelihood.error_scale(posterior.values)).mean(axis=0)
+        if self.model.likelihood == "binomial":
+            spread = np.sqrt(fitted * (1 - fitted) / self.model.seen.n_effective[likelihood.rows])
+        else:
+            spread = np.atleast_2d(likelihood.error_scale(posterior.values)).mean(axis=0)
         return fitted, likelihood.response - fitted, spread
 
     def _keys(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from bayes_sae.latent.model import LatentModel
 from bayes_sae.latent.predictor import FLAT, Outcome, Predictor
 from bayes_sae.models.fay_herriot.likelihood import DirectLikelihood
 from bayes_sae.models.fay_herriot.responses import correlated_terms
+from bayes_sae.models.fay_herriot.shares import ShareLikelihood
 from bayes_sae.models.fay_herriot.variances import EstimatedVariances
 
 if TYPE_CHECKING:
@@ -50,7 +51,10 @@ def build_latent(model: "FayHerriot", *, classical: bool = False) -> LatentModel
     return LatentModel(predictor, likelihood, FLAT if classical else model.priors)
 
 
-def _likelihood(model: "FayHerriot") -> DirectLikelihood:
+def _likelihood(model: "FayHerriot") -> DirectLikelihood | ShareLikelihood:
+    if model.likelihood == "binomial":
+        seen, rows = model.seen, np.flatnonzero(model.seen.sampled)
+        return ShareLikelihood(rows, seen.direct[rows], seen.n_effective[rows])
     direct = np.concatenate([seen.direct for seen in model.outcomes.values()])
     rows, estimated = np.flatnonzero(~np.isnan(direct)), None
     variances = np.concatenate([seen.sampling_variance for seen in model.outcomes.values()])[rows]

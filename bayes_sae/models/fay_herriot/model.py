@@ -5,11 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_sae.data.columns import require_columns
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.effects import IID, Effect, as_effects, bind_effects, with_trends
+from bayes_sae.effects.multiplied import multiplied
 from bayes_sae.errors import DataError, SpecificationError, choose, listing
 from bayes_sae.estimates import Estimates
 from bayes_sae.frequentist.fay_herriot.independent import METHODS
@@ -22,12 +24,13 @@ from bayes_sae.models.fay_herriot.observations import Columns, check_sources, ob
 from bayes_sae.models.fay_herriot.transforms import IDENTITY, LINKS, TRANSFORMS
 from bayes_sae.models.fay_herriot.variances import KINDS
 from bayes_sae.models.log_variance import is_formula
-from bayes_sae.models.rows import sorted_rows
-from bayes_sae.priors import Prior
+from bayes_sae.models.rows import absent_areas, sorted_rows, warn_of_absent, written_out
+from bayes_sae.priors import Prior, shrunk_by
 
 if TYPE_CHECKING:
     from bayes_sae.latent.model import LatentModel
 
+_MOST_LISTED = 12
 _LAWS = {
     "independent": "each D apart from the others",
     "hierarchical": "variance_df·unit_sigma²/(n·D) ~ χ²(variance_df)",
@@ -47,7 +50,8 @@ class FayHerriot(BayesianModel):
     ----------
     formula : str
         The response is a column of ``data``, or an indicator if ``data`` is an ``Estimates``.
-        ``"y1 + y2 ~ x"`` is the multivariate model, whose effects are correlated.
+        ``"y1 + y2 ~ x"`` is the multivariate model, whose effects are correlated. A ``.``
+        stands for all the columns that have no other job.
     data : DataFrame or Estimates
         A row for each domain; one whose response is missing is predicted. The result of
         ``Survey.direct`` brings its own standard errors, sample sizes and keys.
@@ -81,9 +85,19 @@ class FayHerriot(BayesianModel):
         The unmatched model: errors stay on the original scale, and link(θᵢ) = xᵢ'β + uᵢ (You and
         Rao 2002).
     n_effective : str, optional
-        The column of effective sample sizes, from which the arcsine transform gets its variances.
+        The column of effective sample sizes, for ``likelihood="binomial"`` or the arcsine transform.
     indicator : str, optional
         What the estimates are called: by default ``"mean"``, or the indicator of ``data``.
+    likelihood : {"normal", "binomial"}
+        The binomial is for shares: each counts as successes out of its effective sample size,
+        with logit(θᵢ) = xᵢ'β + uᵢ. Shares of 0 and 1 and areas of one cluster are data like any
+        other. Without ``n_effective``, the sizes come from a design effect pooled over the areas.
+    size : str, optional
+        With the binomial, the column of population sizes, in the units that were sampled. The
+        estimate is then of the population's own share, whose interval can reach 0. The result of
+        ``Survey.direct`` brings its sums of weights.
+    multipliers : str, optional
+        A column of known factors bᵢ on the areas' effects: θᵢ = xᵢ'β + bᵢuᵢ.
 
     Examples
     --------
@@ -113,7 +127,35 @@ class FayHerriot(BayesianModel):
         link: str | None = None,
         n_effective: str | list[str] | None = None,
         indicator: str | None = None,
+        likelihood: str = "normal",
+        size: str | None = None,
+        multipliers: str | None = None,
     ) -> None:
+        self.effects, self.likelihood, self.multipliers = (
+            as_effects(effects),
+            likelihood,
+            multipliers,
+        )
+        shares = choose({"normal": False, "binomial": True}, likelihood, "likelihood")
+        jobs = [by, variance, se, n, df, n_effective, size, multipliers]
+        jobs += [covariance] if isinstance(covariance, list) else []
+        formula = (
+            written_out(
+                formula,
+                data.domains if isinstance(data, Estimates) else data,
+                area,
+                self.effects,
+                *(
+                    name
+                    for job in jobs
+                    for name in (job if isinstance(job, list | tuple) else [job])
+                ),
+                *(data.keys if isinstance(data, Estimates) else []),
+                joined=[covariates] if isinstance(covariates, pd.DataFrame) else [],
+            )
+            if "." in str(formula)
+            else formula
+        )
         names, read = _formula_columns(formula)
         several = len(names) > 1
         curve = IDENTITY if transform is None else choose(TRANSFORMS, transform, "transform")
@@ -121,14 +163,18 @@ class FayHerriot(BayesianModel):
         if not is_formula(sampling_variance):
             choose(dict.fromkeys([*KINDS, "~ formula"]), sampling_variance, "sampling_variance")
         _require_compatible(several, sampling_variance, covariance, transform, link, indicator)
+        if shares:
+            _require_plain(several, sampling_variance, covariance, transform, link)
         if by is None and isinstance(data, Estimates):
             by = data.keys
         keys = list(dict.fromkeys([area, *([by] if isinstance(by, str) else by or [])]))
         given: dict[str, Any] = {"variance": variance, "se": se, "covariance": covariance}
-        given |= {"n": n, "df": df, "n_effective": n_effective}
+        given |= {"n": n, "df": df, "n_effective": n_effective, "size": size}
         if isinstance(data, Estimates):
             indicator = None if several else indicator or names[0]
-            data, given = tables.from_direct(data, names, keys, given, curve, sampling_variance)
+            data, given = tables.from_direct(
+                data, names, keys, given, curve, sampling_variance, shares
+            )
         self._given = dict(given)
         covariance = given.pop("covariance")
         if isinstance(covariance, pd.DataFrame):
@@ -142,12 +188,12 @@ class FayHerriot(BayesianModel):
         columns = [
             Columns(**dict(zip(given, own, strict=True))) for own in zip(*listed, strict=True)
         ]
-        check_sources(columns[0], covariance, curve)
-        self.effects = as_effects(effects)
+        check_sources(columns[0], covariance, curve, shares)
         if not self.effects:
             raise SpecificationError("A Fay–Herriot model needs an effect, such as sae.IID().")
         read += [*paired, *(name for own in listed for name in own if name)]
         read += [name for effect in self.effects for name in effect.columns(area)]
+        read += filter(None, [multipliers])
         if is_formula(sampling_variance):
             parsed = parse_formula(sampling_variance)
             read += [
@@ -161,6 +207,11 @@ class FayHerriot(BayesianModel):
         self.formula, self.area, self.by = formula, area, keys[1:]
         self.data, self.whole_data = sorted_rows(data, keys, read)
         self.rows, self.terms = self.data, bind_effects(self.effects, self.data, area)
+        if multipliers is not None:
+            if several:
+                raise SpecificationError("multipliers= is for one response.")
+            self.terms = multiplied(self.terms, self.data, area, multipliers)
+        warn_of_absent(absent_areas(self.effects, self.data, area), "response")
         self.transform, self.link, self.sampling_variance = transform, link, sampling_variance
         self.indicator, self.priors = None if several else indicator or "mean", dict(priors or {})
         self.outcomes = {
@@ -172,6 +223,8 @@ class FayHerriot(BayesianModel):
                 covariance=covariance,
                 transform=curve,
                 unknown_ok=sampling_variance not in ("known", "independent"),
+                shrunk=shrunk_by(priors),
+                shares=shares,
             )
             for name, own in zip(names, columns, strict=True)
         }
@@ -190,9 +243,17 @@ class FayHerriot(BayesianModel):
             self.latent  # noqa: B018  (building it checks them)
 
     @property
+    def has_shares(self) -> bool:
+        """Whether a normal likelihood on the plain scale has been given values from 0 to 1."""
+        plain = self.likelihood == "normal" and not (self.transform or self.link)
+        direct = np.concatenate([seen.direct[seen.sampled] for seen in self.outcomes.values()])
+        return plain and bool(((direct >= 0) & (direct <= 1)).all())
+
+    @property
     def bayesian_only(self) -> list[str]:
         """What the model has that no classical method can fit."""
         found = {
+            "likelihood='binomial'": self.likelihood == "binomial",
             "several responses": len(self.outcomes) > 1,
             f"link={self.link!r}": self.link is not None,
             f"sampling_variance={self.sampling_variance!r}": self.sampling_variance != "known",
@@ -201,7 +262,7 @@ class FayHerriot(BayesianModel):
 
     def arguments(self) -> dict[str, Any]:
         names = ["formula", "area", "by", "effects", "priors", "indicator"]
-        names += ["sampling_variance", "transform", "link"]
+        names += ["sampling_variance", "transform", "link", "likelihood", "multipliers"]
         return (
             {name: getattr(self, name) for name in names} | self._given | {"data": self.whole_data}
         )
@@ -230,12 +291,20 @@ class FayHerriot(BayesianModel):
         if (kind := self.sampling_variance) != "known":
             law = _LAWS.get(kind, f"variance_df·m/D ~ χ²(variance_df), log m {kind.strip()}")
             lines = [f"{response} ~ N(θ, D)", f"df·(estimated variance)/D ~ χ²(df), {law}"]
+        link = self.link
+        if self.likelihood == "binomial":
+            lines, link = (
+                [f"m·{response} ~ Binomial(m, θ), with m the effective sample size"],
+                "logit",
+            )
         terms = self.latent.predictor.terms if len(names) > 1 else self.terms
         parts = [name if name == "Intercept" else f"β·{name}" for name in self.seen.design.names]
         parts += [*self.design.offset_names, *(term.symbol() for term in terms)]
+        if len(self.design.names) > _MOST_LISTED:
+            parts[: len(self.design.names)] = [f"x'β ({len(self.design.names)} terms)"]
         return [
             *lines,
-            f"{f'{self.link}(θ)' if self.link else 'θ'} = {' + '.join(parts)}",
+            f"{f'{link}(θ)' if link else 'θ'} = {' + '.join(parts)}",
             *(term.equation() for term in terms),
         ]
 
@@ -250,6 +319,23 @@ def _formula_columns(formula: str) -> tuple[list[str], list[str]]:
             "belong. For another scale use transform=, which converts the variances too."
         )
     return [response.value for response in found], parsed.columns(parsed.factors)
+
+
+def _require_plain(
+    several: bool, variances: str, covariance: Any, transform: Any, link: Any
+) -> None:
+    given = {
+        "several responses": several,
+        "sampling_variance=": variances != "known",
+        "covariance=": covariance is not None,
+        "transform=": transform is not None,
+        "link=": link not in (None, "logit"),
+    }
+    if refused := [name for name, present in given.items() if present]:
+        raise SpecificationError(
+            f"likelihood='binomial' has its own variances and a logit link, so it cannot go with "
+            f"{listing(refused)}."
+        )
 
 
 def _require_compatible(

@@ -1,5 +1,6 @@
 """The checked arrays from which every Fay–Herriot fit starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,18 @@ import pandas as pd
 from bayes_sae.data.columns import numbers, refuse_rows
 from bayes_sae.data.design import Design
 from bayes_sae.errors import SpecificationError
+from bayes_sae.models.fay_herriot.shares import effective_sizes
 from bayes_sae.models.fay_herriot.tables import aligned_covariance
 from bayes_sae.models.fay_herriot.transforms import DirectTransform
 
 _NO_VARIANCE = (
     "Such an estimate would pass for exact, though it usually comes from one unit, one cluster or "
-    "a proportion of 0 or 1. Repair it with a variance function (Estimates.smooth_variances), "
-    "leave it blank under sampling_variance='hierarchical', or make the response missing there so "
-    "that the area is predicted. For proportions, transform='arcsine' needs only n_effective=."
+    "a proportion of 0 or 1. For proportions use likelihood='binomial', which takes them all. "
+    "Otherwise repair the variance with a variance function (Estimates.smooth_variances), or leave "
+    "it blank under sampling_variance='hierarchical'. Leaving such areas out would bias the others."
 )
+# Below this share of the others, a sampling variance is what rounding left of zero.
+_NOISE = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +32,7 @@ class Columns:
     n: str | None
     df: str | None
     n_effective: str | None
+    size: str | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -46,6 +51,8 @@ class Observations:
         Sample sizes: 0 in the rows to predict, NaN where unknown.
     df : ndarray
         The degrees of freedom of each variance.
+    n_effective, size : ndarray
+        The effective size of each sample and the size of its population; NaN where unknown.
     """
 
     keys: pd.DataFrame
@@ -58,6 +65,8 @@ class Observations:
     sampling_covariance: np.ndarray | None
     n: np.ndarray
     df: np.ndarray
+    n_effective: np.ndarray
+    size: np.ndarray
 
     @property
     def sampled(self) -> np.ndarray:
@@ -84,10 +93,12 @@ def observe(
     covariance: pd.DataFrame | None,
     transform: DirectTransform,
     unknown_ok: bool,
+    shrunk: Callable[[str], bool],
+    shares: bool,
 ) -> Observations:
     """Check the table, and move estimates and variances to the scale of the model."""
     area = keys[0]
-    design = Design(formula, table, area=area, offsets=True)
+    design = Design(formula, table, area=area, offsets=True, shrunk=shrunk)
     direct = design.response
     sampled = ~np.isnan(direct)
     rows = table[sampled]
@@ -97,6 +108,14 @@ def observe(
         f"The transform needs {design.response_names[0]!r} to be {transform.needs}, but it is not",
         area=area,
         advice="Proportions of 0 or 1 suit transform='arcsine'; divide percentages by 100.",
+    )
+
+    refuse_rows(
+        table,
+        shares & ((direct < 0) | (direct > 1)),
+        f"likelihood='binomial' needs shares from 0 to 1, and {design.response_names[0]!r} is not",
+        area=area,
+        advice="If these are percentages, divide them by 100, and their variances by 10,000.",
     )
 
     def read(column: str | None) -> np.ndarray:
@@ -114,6 +133,30 @@ def observe(
         advice="Make the response missing there, so that the area is predicted.",
     )
     variance = read(columns.variance) if columns.variance else read(columns.se) ** 2
+    if (variance > 0).any():
+        noise = (variance < _NOISE * np.nanquantile(variance, 0.75)) | (
+            variance < (_NOISE * direct) ** 2
+        )
+        variance[noise] = 0.0
+    size = np.full(len(table), np.nan)
+    if columns.size:
+        size = numbers(table, columns.size, area=area, missing_ok=True, positive=True)
+        refuse_rows(table, size < n, f"{columns.size!r} is below the sample size", area=area)
+    effective = read(columns.n_effective)
+    df = read(columns.df) if columns.df else n - 1
+    if shares:
+        if columns.n_effective is None:
+            effective = _from_variances(direct, variance, n, df if columns.df else None)
+        refuse_rows(
+            table,
+            sampled & ~(effective > 0),
+            "The effective sample size is zero or unknown",
+            area=area,
+            advice="Give n_effective= a column of positive sizes: the sample size over a design "
+            "effect. Or give n= beside the variances, and they are worked out.",
+        )
+        smooth = (direct * effective + 0.5) / (effective + 1)
+        variance = np.where(variance > 0, variance, smooth * (1 - smooth) / effective)
     matrix = None
     if covariance is not None:
         matrix = np.zeros((len(table), len(table)))
@@ -123,12 +166,11 @@ def observe(
     with np.errstate(divide="ignore", invalid="ignore"):
         modelled = variance * transform.slope(direct) ** 2
         if transform.size_variance is not None:
-            size = read(columns.n_effective)
-            modelled = np.where(np.isnan(size), modelled, transform.size_variance(size))
+            modelled = np.where(np.isnan(effective), modelled, transform.size_variance(effective))
     refuse_rows(
         table,
         sampled & ~((modelled > 0) & np.isfinite(modelled) | np.isnan(modelled) & unknown_ok),
-        "The sampling variance is zero or unknown",
+        "The sampling variance is zero, a rounding error away from it, or unknown",
         area=area,
         advice=_NO_VARIANCE,
     )
@@ -145,11 +187,25 @@ def observe(
         sampling_variance=modelled,
         sampling_covariance=matrix,
         n=n,
-        df=read(columns.df) if columns.df else n - 1,
+        df=df,
+        n_effective=effective,
+        size=size,
     )
 
 
-def check_sources(columns: Columns, covariance: object, transform: DirectTransform) -> None:
+def _from_variances(
+    share: np.ndarray, variance: np.ndarray, n: np.ndarray, df: np.ndarray | None
+) -> np.ndarray:
+    """Effective sizes: from a pooled design effect if the sample sizes are known."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = effective_sizes(share, variance, n, n, n if df is None else df + 1)
+        own = np.where(variance > 0, share * (1 - share) / variance, np.nan)
+    return own if found is None or np.isnan(n).any() else found
+
+
+def check_sources(
+    columns: Columns, covariance: object, transform: DirectTransform, shares: bool
+) -> None:
     """Insist on one source of sampling variances."""
     given = sum(source is not None for source in (columns.variance, columns.se, covariance))
     if given > 1 or not (given or columns.n_effective):
@@ -157,5 +213,9 @@ def check_sources(columns: Columns, covariance: object, transform: DirectTransfo
             "Say how precise the direct estimates are with exactly one of variance=, se= and "
             "covariance=."
         )
-    if columns.n_effective and transform.size_variance is None:
-        raise SpecificationError("n_effective= is only for transform='arcsine'.")
+    if columns.n_effective and transform.size_variance is None and not shares:
+        raise SpecificationError(
+            "n_effective= is for likelihood='binomial' or transform='arcsine'."
+        )
+    if columns.size and not shares:
+        raise SpecificationError("size= is for likelihood='binomial'.")

@@ -11,7 +11,10 @@ from bayes_sae.data.columns import domains, refuse_rows, require_columns
 from bayes_sae.data.ids import id_keys, match_ids
 from bayes_sae.errors import DataError, SpecificationError, choose, listing
 from bayes_sae.estimates import Estimates
+from bayes_sae.models.fay_herriot.shares import effective_sizes
 from bayes_sae.models.fay_herriot.transforms import DirectTransform
+
+_LEAST_WEIGHT = 2
 
 
 def row_ids(table: pd.DataFrame, keys: Sequence[str]) -> np.ndarray:
@@ -38,6 +41,7 @@ def from_direct(
     given: dict[str, Any],
     transform: DirectTransform,
     sampling_variance: str,
+    shares: bool,
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A row for each domain, and the model's arguments that name its columns.
 
@@ -57,13 +61,16 @@ def from_direct(
     replaced = given["variance"] or given["se"] or (given["covariance"] is not None and not several)
     parts = ["n"] if replaced else ["n", "se", *["n_effective"] * bool(transform.size_variance)]
     parts += ["df"] * (sampling_variance != "known")
+    parts += ["n_effective", "size"] * shares
     table, own = direct.domains[list(keys)].copy(), dict[str, Any]()
     for name in indicators:
         choose(dict.fromkeys(direct.indicators), name, "indicator (left of '~')")
         frame = whole[whole["indicator"] == name].reset_index(drop=True)
         if "clusters" in frame:
             frame["df"] = np.maximum(frame["clusters"] - 1, 0)
-        if "zero_variance" in frame:  # Such a variance may be a rounding error away from zero.
+        if shares:
+            frame = frame.assign(**_sizes(frame, direct.cuts_strata))
+        elif "zero_variance" in frame:  # Such a variance may be a rounding error away from zero.
             flagged = frame["zero_variance"].eq(True).to_numpy(dtype=bool, na_value=False)
             frame.loc[flagged, frame.columns.intersection(["se", "n_effective"])] = np.nan
         table[name] = frame["estimate"]
@@ -78,6 +85,29 @@ def from_direct(
             own["covariance"].append(column := f"direct_covariance_{a}_{b}")
             table[column] = direct.correlations[frozenset([a, b])] * table[first] * table[second]
     return table, {name: own.get(name) if value is None else value for name, value in given.items()}
+
+
+def _sizes(frame: pd.DataFrame, cuts_strata: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Effective sample sizes, and the populations that the weights stand for."""
+
+    def read(*names: str) -> np.ndarray:
+        name = next(name for name in names if name in frame)
+        return frame[name].to_numpy(dtype=float, na_value=np.nan)
+
+    n, clusters = read("n"), read("clusters", "n")
+    variance = read("se_direct", "se") ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if cuts_strata is not None:
+            # A domain's own mean has used up one of its clusters, which its variance ignores.
+            variance = variance * np.where(cuts_strata, clusters / (clusters - 1), 1.0)
+        effective = effective_sizes(read("estimate"), variance, n, read("n_kish", "n"), clusters)
+    size = np.where(n > 0, read("sum_weights", "n"), np.nan)
+    # Weights that were scaled to the sample say nothing of the population.
+    known = (size >= n)[n > 0].all() and np.nansum(size) >= _LEAST_WEIGHT * np.nansum(n)
+    return {
+        "n_effective": np.full(len(n), np.nan) if effective is None else effective,
+        "size": size if known else np.full(len(n), np.nan),
+    }
 
 
 def join_covariates(
@@ -100,7 +130,8 @@ def join_covariates(
     rows = np.full(len(table), -1)
     found = match_ids(row_ids(data, keys), row_ids(table, keys), where="the covariates")
     rows[found] = np.arange(len(data))
-    for name in columns:
+    # Spare columns come along too, for estimates(by=...).
+    for name in [*columns, *(c for c in data.columns.drop_duplicates(False) if c not in table)]:
         if name in data:
             table[name] = data[name].array.take(rows, allow_fill=True)
     shapes = getattr(data, "active_geometry_name", None)

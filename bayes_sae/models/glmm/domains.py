@@ -1,5 +1,6 @@
 """Which rows make up each domain, and how their expected counts become indicators."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,13 @@ import pandas as pd
 
 from bayes_sae.data.columns import domains, refuse_rows
 from bayes_sae.errors import SpecificationError, choose
+from bayes_sae.estimates.derived import RISK
 
 if TYPE_CHECKING:
     from bayes_sae.models.glmm.model import GLMM
 
 Names = str | Sequence[str] | None
+_EXPECTED = re.compile(r"(?i)expect|^e$|^exp(_|$)")
 
 
 def default_keys(model: "GLMM") -> list[str]:
@@ -34,6 +37,17 @@ def indicator_names(model: "GLMM", indicators: Names) -> list[str]:
     if "rate" in names and model.size_column is None:
         raise SpecificationError('A rate needs an exposure or trials. Ask for "count" or "mean".')
     return names or ["rate" if model.size_column else model.response_family.unsized_indicator]
+
+
+def labelled(model: "GLMM", estimates: Any) -> Any:
+    """Mark rates as relative risks if the exposure is an expected count, by its sum or its name."""
+    likelihood, column = model.likelihood, model.size_column
+    if column and not model.response_family.bounded:
+        overall = likelihood.observed.sum() / likelihood.sizes.sum()
+        if abs(overall - 1) < (0.8 if _EXPECTED.search(column) else 1e-3):
+            for each in estimates.values() if isinstance(estimates, dict) else [estimates]:
+                each.kinds |= {"rate": RISK} if "rate" in each.indicators else {}
+    return estimates
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from bayes_sae.errors import SpecificationError, listing
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.models.bayesian import BayesianFit
-from bayes_sae.models.glmm.domains import Domains, Names, default_keys, indicator_names
+from bayes_sae.models.glmm.domains import Domains, Names, default_keys, indicator_names, labelled
 from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
 from bayes_sae.numerics.expression import linear, selection
 
@@ -76,7 +76,7 @@ class CountEstimates(ABC):
             family.draw(rng, eta, sizes, values) if predictive else family.mean(eta, sizes, values)
         )
         draws = {name: counts / sizes if name == "rate" else counts for name in names}
-        return Estimates.from_draws(keys, draws, method=self.method)
+        return labelled(model, Estimates.from_draws(keys, draws, method=self.method))
 
     def estimates(
         self,
@@ -136,13 +136,13 @@ class CountEstimates(ABC):
             given = reading | {"draws": draws, "predictive": predictive or None}
             if stray := [name for name, value in given.items() if value is not None]:
                 raise SpecificationError(f"{listing(stray)} can be used only with census=.")
-            return self._own_estimates(Domains.of(self.model, by, indicators))
+            return labelled(self.model, self._own_estimates(Domains.of(self.model, by, indicators)))
         from bayes_sae.models.glmm.census import post_stratify
 
         if seed is not None and not (pd.api.types.is_integer(seed) and seed >= 0):
             raise SpecificationError(f"seed must be a whole number from 0 up, not {seed!r}.")
         seed = self.seed if seed is None else int(seed)
-        return post_stratify(
+        found = post_stratify(
             self.model,
             self._model_draws(draws, seed),
             census,
@@ -155,6 +155,7 @@ class CountEstimates(ABC):
             progress=progress,
             **reading,
         )
+        return labelled(self.model, found)
 
 
 def domain_estimates(

@@ -11,7 +11,7 @@ from bayes_sae.data.columns import numbers
 from bayes_sae.data.design import formula_columns
 from bayes_sae.data.ids import id_keys, loosely, match_ids, sorted_ids
 from bayes_sae.effects import IID, Effect, as_effects, bind_effects, graph_areas, with_trends
-from bayes_sae.errors import SpecificationError, choose, listing, plural, warn
+from bayes_sae.errors import SpecificationError, choose, plural, warn
 from bayes_sae.families import FAMILIES
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.latent.predictor import Predictor
@@ -23,7 +23,7 @@ from bayes_sae.models.glmm.laplace import fit_laplace
 from bayes_sae.models.glmm.observations import read_counts, size_column, split_exposure
 from bayes_sae.models.glmm.quadrature import fit_ml
 from bayes_sae.models.glmm.rates import fit_empirical_bayes, fit_raw
-from bayes_sae.models.rows import sorted_rows, written_out
+from bayes_sae.models.rows import absent_areas, sorted_rows, warn_of_absent, written_out
 from bayes_sae.models.weighting import likelihood_powers
 from bayes_sae.priors import Prior, shrunk_by
 
@@ -160,7 +160,7 @@ class GLMM(BayesianModel):
     def _absent_areas(self, predictable: bool) -> pd.DataFrame:
         """Rows for the areas that the effects know and the data lack, if ids are enough."""
         known, present = graph_areas(self.effects, self.area), sorted_ids(self.data[self.area])
-        absent = known[match_ids(known, present, missing_ok=True) < 0]
+        absent = absent_areas(self.effects, self.data, self.area)
         matched = (match_ids(present, known, missing_ok=True) >= 0).all()  # Else an error follows.
         spelt = {loosely(key): key for key in id_keys(present)} if len(absent) and matched else {}
         for key in (
@@ -170,11 +170,8 @@ class GLMM(BayesianModel):
                 f"The map has both {key!r}, which the data lack, and {spelt[loosely(key)]!r}. They "
                 "are taken as two areas; if they are one, correct the spelling in the map."
             )
-        if len(absent) and matched and not predictable:
-            warn(
-                f"{plural(len(absent), 'area')} of the map will get no estimate, as the data have "
-                f"no row there: {listing(absent)}. Add rows with covariates and a blank count."
-            )
+        if matched and not predictable:
+            warn_of_absent(absent, "count")
         if isinstance(self.data[self.area].iloc[0], str):
             absent = absent.astype(str)
         return pd.DataFrame({self.area: absent if predictable else absent[:0]})

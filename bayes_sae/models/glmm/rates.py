@@ -16,22 +16,12 @@ from bayes_sae.estimates.measure import Measure, Scale
 from bayes_sae.frequentist.rates import Rates, empirical_bayes_rates, raw_rates
 from bayes_sae.models.base import Fit
 from bayes_sae.models.diagnostics import Diagnostics
-from bayes_sae.models.glmm.domains import Domains, Names
+from bayes_sae.models.glmm.domains import Domains, Names, labelled
 
 if TYPE_CHECKING:
     from bayes_sae.models.glmm.model import GLMM
 
 _ESTIMATORS = {"raw": raw_rates, "empirical_bayes": empirical_bayes_rates}
-
-
-@dataclass(frozen=True, eq=False)
-class _ExactMeasure(Measure):
-    """A measure with its own limits, which a changed copy, such as a benchmarked one, drops."""
-
-    exact: list[Callable[[float], np.ndarray]] = field(init=False, default_factory=list)
-
-    def limits(self, level: float) -> np.ndarray:
-        return self.exact[0](level) if self.exact else super().limits(level)
 
 
 def _limits(rates: Callable[..., Rates], factor: np.ndarray, level: float) -> np.ndarray:
@@ -45,6 +35,13 @@ def _totals(model: "GLMM", domains: Domains) -> tuple[np.ndarray, np.ndarray]:
     lowest, highest = likelihood.limits
     index, counts = domains.index[likelihood.rows], np.where(lowest == highest, lowest, np.nan)
     return np.bincount(index, counts, size), np.bincount(index, likelihood.sizes, size)
+
+
+def _per_event(model: "GLMM", domains: Domains) -> np.ndarray:
+    """What one event adds to each rate: 0 if nobody is there, and 1 if that is unknown."""
+    at_risk = _totals(model, domains)[1]
+    peopled = np.bincount(domains.index, model.sizes) != 0
+    return peopled / np.where(at_risk > 0, at_risk, 1.0)
 
 
 def _estimator(model: "GLMM", method: str, domains: Domains) -> Callable[..., Rates]:
@@ -127,13 +124,20 @@ class RatesFit(Fit["GLMM"]):
             scale = Scale(
                 0.0, 1.0 if self.model.response_family.bounded and name == share else np.inf
             )
-            measure = _ExactMeasure(
-                found.estimate * factor, found.se * factor, found.se == 0, scale
+            measures[name] = Measure(
+                found.estimate * factor,
+                found.se * factor,
+                found.se == 0,
+                scale,
+                own_limits=partial(_limits, rates, factor),
+                per_event=_per_event(self.model, domains) * factor
+                if self.method == "raw"
+                else None,
             )
-            measure.exact.append(partial(_limits, rates, factor))
-            measures[name] = measure
         extra = None if found.gamma is None else {"gamma": found.gamma}
-        return Estimates(domains.keys, measures, domains.n, self.method, extra)
+        return labelled(
+            self.model, Estimates(domains.keys, measures, domains.n, self.method, extra)
+        )
 
     def criteria(self) -> pd.Series:
         """AIC and BIC of the domains' totals, from the empirical-Bayes marginal likelihood."""

@@ -59,6 +59,7 @@ def adapted(
     if scaled:
         change = np.expm1(index.variance_slope / 2)
         notes.append(f"The residual SD changes by {change:+.0%} for each SD of the fitted index.")
+    notes.append("Sampled units count as observed in a census that has a record like each of them.")
     return plain.arguments() | {
         "formula": " + ".join([plain.formula, *added]),
         "effects": _effects(plain, sloped),
@@ -68,6 +69,7 @@ def adapted(
         "scale_factors": SCALE if scaled else None,
         "covariates": _tables(plain, found),
         "index": True,
+        "matched": True,
         "notes": notes,
     }
 

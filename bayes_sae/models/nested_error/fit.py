@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -57,7 +57,7 @@ class NestedErrorFit(Fit["NestedError"]):
         by: Any = None,
         weights: str | None = None,
         count: str | None = None,
-        add_sample: bool | pd.DataFrame = False,
+        add_sample: bool | pd.DataFrame | Literal["matched"] | None = None,
         read_options: Mapping[str, Any] | None = None,
         seed: int | None = None,
         scheduler: Any = None,
@@ -92,10 +92,13 @@ class NestedErrorFit(Fit["NestedError"]):
         weights, count : str, optional
             Columns of the census: a unit's weight (its household size), and the number of units
             that a row stands for.
-        add_sample : bool or DataFrame
+        add_sample : bool, DataFrame or "matched", optional
             True if the census holds only the units that were not sampled; the sampled values are
             then added as observed. Columns named by ``by``, ``weights`` and ``poverty_line`` are
             read from the model's table, or from the survey if that is given here.
+            ``"matched"`` if the census holds the sampled units too: each then replaces a record
+            with its area and covariates. False predicts every record, and is the default unless
+            the model is ``matched``.
         read_options : dict, optional
             Options of `read_table` for a census in files, such as ``{"missing": [-99]}``.
         seed : int, optional
@@ -133,7 +136,9 @@ class NestedErrorFit(Fit["NestedError"]):
         else:
             given = {"census": census, "by": by, **engine}
             stray = [name for name, value in given.items() if value is not None]
-            if stray := stray + ["add_sample"] * (add_sample is not False):
+            if stray := stray + ["add_sample"] * (
+                add_sample is not False and add_sample is not None
+            ):
                 raise SpecificationError(
                     f"means= gives the mean or total of whole areas, and cannot go with "
                     f"{listing(stray)}. Give census= instead, or leave these out."

@@ -86,6 +86,9 @@ class NestedError(BayesianModel):
         Make two columns for ``effects`` and ``scale_factors`` to use, from a first rough fit:
         ``fitted_index``, which is x·β in SDs, and ``fitted_scale``, the factor by which the
         residual SD follows it.
+    matched : bool
+        Make ``add_sample="matched"`` the default of ``estimates``, for any census in which every
+        sampled unit has a record like it, and of which the survey is at least 1%.
     notes : list of str
         Lines to print with the model. `adaptive` says here what it chose.
 
@@ -130,6 +133,7 @@ class NestedError(BayesianModel):
         weights: str | None = None,
         covariates: pd.DataFrame | Mapping[str, pd.DataFrame] | None = None,
         index: bool | FittedIndex = False,
+        matched: bool = False,
         notes: Sequence[str] = (),
     ) -> None:
         _check_arguments(area, scale_factors, weights, priors, residual_variance, errors)
@@ -138,7 +142,7 @@ class NestedError(BayesianModel):
         curve = transform if isinstance(transform, Learned) else None
         self.transform = "learned" if curve else transform
         self.transform_choice = TransformChoice.checked(self.transform, shift, power)
-        self.shift, self.power, self.notes = shift, power, tuple(notes)
+        self.shift, self.power, self.matched, self.notes = shift, power, matched, tuple(notes)
         self.residual_variance, self.errors = residual_variance, errors
         self.scale_factors, self.weights = scale_factors, weights
         self.area_tables = area_tables(covariates, area)
@@ -352,7 +356,7 @@ class NestedError(BayesianModel):
     def arguments(self) -> dict[str, Any]:
         names = (
             "formula", "area", "effects", "priors", "transform", "shift", "power",
-            "residual_variance", "scale_factors", "errors", "weights", "notes",
+            "residual_variance", "scale_factors", "errors", "weights", "matched", "notes",
         )  # fmt: skip
         return {name: getattr(self, name) for name in names} | {
             "data": self.whole_data,

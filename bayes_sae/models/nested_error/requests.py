@@ -83,8 +83,15 @@ class CensusRequest:
         running: Running,
     ) -> CensusRequest:
         """From the arguments of ``estimates()``."""
+        linked = "always" if isinstance(add_sample, str) and add_sample == "matched" else None
+        if add_sample is None:
+            linked = "where possible" if model.matched and census is not None else None
+        if linked or add_sample is None:
+            add_sample = linked is not None
         if not isinstance(add_sample, bool | pd.DataFrame):
-            raise SpecificationError("add_sample must be True, False or the survey table.")
+            raise SpecificationError(
+                "add_sample must be True, False, 'matched' or the survey table."
+            )
         if census is None:
             if model.observed.all():
                 raise SpecificationError(
@@ -110,7 +117,7 @@ class CensusRequest:
         for line in survey_lines(model, lines) if any(i.needs_line for i in wanted) else []:
             if line is not None:
                 warn_of_line_off_scale(model.y, line)
-        engine = engine | {"poverty_line": lines}
+        engine = engine | {"poverty_line": lines, "linked": linked}
         response = model.design.response_names[0]
         if response.strip("`") not in model.data.columns:
             warn(
