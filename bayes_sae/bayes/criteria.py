@@ -13,13 +13,6 @@ from bayes_sae.latent.model import LatentModel
 _BATCH_VALUES = 250_000
 
 
-def some_draws(posterior: Posterior, chosen: slice | np.ndarray) -> Posterior:
-    """Some of the draws, as one chain."""
-    values = {name: array[chosen] for name, array in posterior.values.items()}
-    effects = {name: array[chosen] for name, array in posterior.effects.items()}
-    return Posterior(1, posterior.coefficients[chosen], values, effects)
-
-
 def batches(
     model: LatentModel, posterior: Posterior, most: int | None = None
 ) -> Iterator[tuple[Posterior, np.ndarray]]:
@@ -28,7 +21,7 @@ def batches(
     chosen = np.arange(count) * posterior.n_draws // count
     step = max(1, _BATCH_VALUES // len(rows))
     for first in range(0, count, step):
-        part = some_draws(posterior, chosen[first : first + step])
+        part = posterior.at(chosen[first : first + step])
         yield part, part.eta(model, rows)
 
 

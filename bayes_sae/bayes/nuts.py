@@ -1,6 +1,7 @@
 """Sampling a latent Gaussian model until it converges, within a bound."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
@@ -31,22 +32,35 @@ class Run:
     problems: tuple[str, ...]
 
 
-def sample(
-    model: LatentModel,
-    seed: int,
-    *,
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int | None = None,
-    target_accept: float | None = None,
-    progress: bool | None = None,
+# Takes the settings, seeds, whether to show progress, whether to try a more robust form, and whether
+# these settings were tried. Gives draws and the name of their form; None if nothing new is left.
+Runner = Callable[[Settings, list[int], bool, bool, bool], tuple[Posterior, str] | None]
+
+
+def sample(model: LatentModel, seed: int, *, progress: bool | None = None, **settings: Any) -> Run:
+    """Run NUTS on the fastest form of the posterior that converges."""
+    forms, target = targets(model), None
+
+    def run(settings: Settings, seeds: list[int], show: bool, safer: bool, tried: bool) -> Any:
+        nonlocal target
+        other = next(forms, target) if safer or target is None else target
+        if other is None or (tried and other is target):
+            return None
+        target = other
+        return _run(model, other, settings, seeds, show), other.name
+
+    return converge(model, run, seed, progress, **settings)
+
+
+def converge(
+    model: LatentModel, runner: Runner, seed: int, progress: bool | None, **asked: Any
 ) -> Run:
-    """Run NUTS. If it falls short, run it again with smaller steps or more draws.
+    """Run a sampler. If it falls short, run it again with smaller steps or more draws.
 
     There are at most ``MOST_RUNS`` runs, and a setting that the caller gave is never changed.
     """
-    given = _checked(draws=draws, tune=tune, chains=chains, target_accept=target_accept)
-    settings, forms = Settings(**given), targets(model)
+    given = _checked(**asked)
+    settings = Settings(**given)
     width = model.n_free + len(model.predictor.names) + sum(f.size for f in model.predictor.terms)
     affordable = MOST_VALUES // (width * settings.chains)
     if settings.draws > affordable:
@@ -54,34 +68,26 @@ def sample(
             f"{settings.chains} chains of {settings.draws:,} draws of {width:,} values would not "
             f"fit in memory. Ask for at most {affordable:,} draws."
         )
-    target, seconds = next(forms), 0.0
+    seconds, safer, tried = 0.0, False, False
     show = is_watched() if progress is None else progress
     for count in range(1, MOST_RUNS + 1):
         started = time.perf_counter()
-        posterior = _run(model, target, settings, [seed, count], show)
+        if (found := runner(settings, [seed, count], show, safer, tried)) is None:
+            break
         seconds += time.perf_counter() - started
-        run = assess(
-            model,
-            posterior,
-            settings,
-            runs=count,
-            parameterisation=target.name,
-            sampling_seconds=seconds,
-        )
+        figures = {"runs": count, "parameterisation": found[1], "sampling_seconds": seconds}
+        run = assess(model, found[0], vars(settings) | figures)
         if not run.problems:
             break
-        figures = run.figures
-        harder = replace(_harder(settings, figures, min(MOST_DRAWS, affordable)), **given)
-        safer = next(forms, target) if count > 1 or figures["r_hat"] > 1.05 else target
-        if harder == settings and safer is target:
-            break
-        settings, target = harder, safer
+        harder = replace(_harder(settings, run.figures, min(MOST_DRAWS, affordable)), **given)
+        settings, tried = harder, harder == settings
+        safer = count > 1 or run.figures["r_hat"] > 1.05
     return run
 
 
-def assess(model: LatentModel, posterior: Posterior, settings: Settings, **more: Any) -> Run:
+def assess(model: LatentModel, posterior: Posterior, more: dict[str, Any]) -> Run:
     """The verdict on draws from any sampler, whose statistics have PyMC's names."""
-    figures = _figures(model, posterior) | vars(settings) | more
+    figures = _figures(model, posterior) | more
     return Run(posterior, figures, _problems(figures))
 
 
@@ -140,9 +146,10 @@ def _figures(model: LatentModel, posterior: Posterior) -> dict[str, Any]:
 def _problems(figures: dict[str, Any]) -> tuple[str, ...]:
     problems, size = [], np.minimum(figures["ess_bulk"], figures["ess_tail"])
     if figures["divergences"]:
+        at = f" at target_accept={figures['target_accept']:g}" if "target_accept" in figures else ""
         problems.append(
-            f"NUTS had {plural(figures['divergences'], 'divergence')} at target_accept="
-            f"{figures['target_accept']:g}, so the draws may be biased. Raise target_accept "
+            f"NUTS had {plural(figures['divergences'], 'divergence')}{at}, "
+            "so the draws may be biased. Raise target_accept "
             "towards 1, give the scales firmer priors, or drop an effect that the data cannot "
             "tell from another."
         )

@@ -23,7 +23,7 @@ Draws = tuple[np.ndarray, dict[str, np.ndarray]]
 # A trajectory doubles at most this many times.
 MOST_DEPTH = 10
 # nutpie's statistics, under the names that ArviZ knows.
-_STATISTICS = {
+STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
     "logp": "lp",
@@ -107,7 +107,7 @@ def _c_model(density: Program, keep: Program, first_point: Callable[[int], np.nd
 def _read_batches(trace: Any, settings: Settings, width: int) -> Draws:
     draws, statistics = trace.get_arrow_trace()
     kept = np.empty((settings.chains, settings.draws, width))
-    found: dict[str, list[np.ndarray]] = {name: [] for name in _STATISTICS.values()}
+    found: dict[str, list[np.ndarray]] = {name: [] for name in STATISTICS.values()}
     for chain in range(settings.chains):
         stats = pyarrow.record_batch(statistics[chain])
         tuning = int(stats["tuning"].to_numpy(False).sum())
@@ -116,7 +116,7 @@ def _read_batches(trace: Any, settings: Settings, width: int) -> Draws:
         values = pyarrow.record_batch(draws[chain])["kept"].slice(tuning).flatten()
         kept[chain] = values.to_numpy().reshape(kept.shape[1:])
         draws[chain] = None
-        for theirs, ours in _STATISTICS.items():
+        for theirs, ours in STATISTICS.items():
             found[ours].append(stats[theirs].slice(tuning).to_numpy(False))
     return kept, {name: np.array(chains) for name, chains in found.items()}
 
@@ -141,7 +141,7 @@ def _python_model(density: Program, keep: Program, first_point: Callable[[int], 
 
 
 def _read_trace(trace: Any, settings: Settings) -> Draws:
-    found = {ours: trace["sample_stats"][theirs].values for theirs, ours in _STATISTICS.items()}
+    found = {ours: trace["sample_stats"][theirs].values for theirs, ours in STATISTICS.items()}
     # After an interruption the chains are short, or padded with NaN.
     if found["lp"].shape != (settings.chains, settings.draws) or np.isnan(found["lp"]).any():
         raise KeyboardInterrupt

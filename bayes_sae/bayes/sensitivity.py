@@ -43,9 +43,15 @@ def _marginal(model: LatentModel, posterior: Posterior) -> np.ndarray:
 
 
 def _log_prior(model: LatentModel, posterior: Posterior) -> np.ndarray:
+    return np.sum(list(log_priors(model, posterior).values()), axis=0)
+
+
+def log_priors(model: LatentModel, posterior: Posterior) -> dict[str, np.ndarray]:
     """Of the priors that a user can set. The effects' own distributions are part of the model."""
     priors = model.coefficient_priors
     contrasts = posterior.coefficients @ priors.contrasts.T
-    terms = [p.log_prior(contrasts[:, [j]]) for j, p in enumerate(priors.parameters)]
-    terms += [p.log_prior(posterior.values[p.name]) for p in model.parameters if not p.auxiliary]
-    return sum(terms, np.zeros((posterior.n_draws, 1)))[:, 0]
+    found = {"beta": sum(p.log_prior(contrasts[:, [j]]) for j, p in enumerate(priors.parameters))}
+    found |= {
+        p.name: p.log_prior(posterior.values[p.name]) for p in model.parameters if not p.auxiliary
+    }
+    return {name: np.ravel(density) for name, density in found.items()}

@@ -49,6 +49,7 @@ class Target:
     log_density: Value
     z: Expression
     x: Value
+    jacobian: Value
     sampled: bool
     mode: np.ndarray
     reach: np.ndarray
@@ -68,12 +69,19 @@ def targets(model: LatentModel) -> Iterator[Target]:
         return value, gradient
 
     z, mode = variable(model.size), maximise(objective, model.n_free)
-    x, _ = conditional.transform(z)
+    x, jacobian = conditional.transform(z)
     sampled = bool(model.coefficient_priors.heavy_tailed) or not model.n_free
     if sampled:
         log_density = log_density - 0.5 * total(z**2) + model.log_heavy_tails(x)
     name = "whitened" if sampled else "integrated"
-    yield Target(name, log_density, z, x, sampled, mode, np.ones_like(mode))
+    yield Target(name, log_density, z, x, jacobian, sampled, mode, np.ones_like(mode))
+
+
+def whitening(model: LatentModel) -> Target:
+    """The form for a sampler that takes z too, and each observation's own density."""
+    named = model.likelihood.distribution(variable(len(model.offset)), model.values)
+    # A Student-t that is normal given auxiliary parameters is then sampled without them.
+    return next(_whitened(model) if named and named[0] == "StudentT" else targets(model))
 
 
 def _whitened(model: LatentModel) -> Iterator[Target]:
@@ -84,7 +92,8 @@ def _whitened(model: LatentModel) -> Iterator[Target]:
 
     def target(name: str, x: Value, jacobian: Value, reach: np.ndarray) -> Target:
         prior = model.log_hyperprior + model.log_prior(x) + model.log_heavy_tails(x)
-        return Target(name, prior + model.log_likelihood(x) + jacobian, z, x, True, mode, reach)
+        density = prior + model.log_likelihood(x) + jacobian
+        return Target(name, density, z, x, jacobian, True, mode, reach)
 
     exact = target("whitened", *conditional.transform(z), np.ones_like(mode))
     simple = (

@@ -4,9 +4,10 @@ import hashlib
 import inspect
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +82,21 @@ class Analysis:
             )
             for name, given in file.aggregate.items()
         }
-        _require_file_names([*(by if isinstance(by, dict) else []), *self._aggregates])
+        self._steps = self._derived_steps()
+        self.later_levels = [*self._aggregates, *self._steps]
+        _require_file_names([*(by if isinstance(by, dict) else []), *self.later_levels])
+        self._standard = file.standardise and arguments(
+            file.standardise,
+            parameters(Estimates.standardise),
+            "[standardise]",
+            special={"standard": self._standard_population},
+        )
+        self.prediction = file.predict is not None and arguments(
+            file.predict,
+            parameters(self._fit_class().predict),
+            "[predict]",
+            table=partial(tables.read, only_named=True),
+        )
         if file.synthetic is not None and not tables.synthetic:
             warn("[synthetic] is not used, as no table is an example:synthetic_... one.")
 
@@ -102,6 +117,8 @@ class Analysis:
         """Changes with anything that could change the fit."""
         sums = [self.inputs[path] for path in self._fitted_files]
         parts = [__version__, self.file.model_dump(include=_FIT_SECTIONS), sums]
+        if self.file.model.get("adaptive"):
+            parts += [self.file.estimates.get(key) for key in ("census", "count")]
         return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()
 
     def fit(self, scheduler: str | None = None) -> Fit[Any]:
@@ -115,7 +132,7 @@ class Analysis:
         return self.finish(found if isinstance(found, dict) else {"": found})
 
     def finish(self, results: dict[str, Estimates]) -> dict[str, Estimates]:
-        """Benchmark the first level, and add its aggregates."""
+        """Benchmark and standardise the first level, and add what is made of it."""
         name, first = next(iter(results.items()))
         if self._benchmark is not None:
             options = dict(self._benchmark)
@@ -123,18 +140,56 @@ class Analysis:
                 if options["target"] is None and self.survey:
                     options["target"] = self.survey.by(options.get("by"), first.indicators)
                 first = first.benchmark(**options)
+        if self._standard:
+            with blamed("[standardise]"):
+                first = first.standardise(**self._standard)
         results = results | {name: first}
+        for name, (where, step) in self._steps.items():
+            with blamed(where):
+                results[name] = step(first)
         for name, options in self._aggregates.items():
             with blamed(f"[aggregate.{name}]"):
                 results[name] = first.aggregate(**options)
         return results
 
-    def _estimating(self) -> Parameters:
-        """The parameters of ``estimates`` on the kind of fit that the method returns."""
+    def _derived_steps(self) -> dict[str, tuple[str, Callable[[Estimates], Estimates]]]:
+        """Contrasts and the annual change, by the name of their level."""
+        sections = {n: ("contrast", f"[contrast.{n}]", s) for n, s in self.file.contrast.items()}
+        if self.file.annual_change is not None:
+            sections["annual_change"] = "annual_change", "[annual_change]", self.file.annual_change
+        return {
+            name: (
+                where,
+                methodcaller(step, **arguments(given, parameters(getattr(Estimates, step)), where)),
+            )
+            for name, (step, where, given) in sections.items()
+        }
+
+    def _standard_population(self, given: Any, where: str) -> Any:
+        built_in = isinstance(given, str) and not Path(given).suffix
+        return given if built_in else self.tables.read(given, where)
+
+    def layout_of(self, estimates: Estimates) -> dict[str, Any]:
+        """The options of a table. A ratio is per nobody, though the rates behind it are."""
+        unitless = estimates.is_derived and not any(
+            map(estimates.is_per_person, estimates.indicators)
+        )
+        return {k: v for k, v in self.layout.items() if not (k == "per" and unitless)}
+
+    def _fit_class(self) -> Any:
+        """The kind of fit that the method returns."""
+        if hasattr(self.model, "fit_class"):
+            with blamed("[fit]"):
+                return self.model.fit_class(self.method)
         for maker in (self._fitter, getattr(self.model, "_bayesian_fit", self._fitter)):
             kind = evaluated(inspect.signature(maker).return_annotation, maker)
             if inspect.isclass(kind) and issubclass(kind, Fit) and not inspect.isabstract(kind):
                 break
+        return kind
+
+    def _estimating(self) -> Parameters:
+        """The parameters of that fit's ``estimates``."""
+        kind = self._fit_class()
         allowed = parameters(kind.estimates, _NOT_IN_FILES)
         if hasattr(kind, "predictors"):  # These take the ``**options``.
             source = "means" if "means" in self.file.estimates else "census"

@@ -26,6 +26,7 @@ _LOOSE = {
     "indicators": str | list[str],
     "by": str | list[str] | dict[str, str | list[str]],
     "missing": str | float | list[str | float],
+    "poverty_line": float | str | list[float | str] | dict[str, float | str],
     "num": list[int],
     "adj": list[int],
 }

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from bayes_sae.cli.arguments import shown
-from bayes_sae.data.formula import parse_formula
+from bayes_sae.data.formula import expand_dot, parse_formula
 from bayes_sae.data.reading import read_text
 from bayes_sae.errors import SAEError, SpecificationError, suggestion
 
@@ -35,6 +35,7 @@ _MISPLACED = {
 }
 # Keys whose values are never the names of columns.
 _NOT_COLUMNS = {"table", "kind", "method", "family", "name", "distribution", "missing", "title"}
+_ANY = "any_other_column"
 
 
 class ModelFile(BaseModel):
@@ -52,6 +53,10 @@ class ModelFile(BaseModel):
     estimates: Section = {}
     benchmark: Section | None = None
     aggregate: Section = {}
+    standardise: Section | None = None
+    contrast: Section = {}
+    annual_change: Section | None = None
+    predict: Section | None = None
 
     @classmethod
     def read(cls, path: Path) -> "ModelFile":
@@ -64,6 +69,14 @@ class ModelFile(BaseModel):
         except ValidationError as error:
             raise SpecificationError(_frame(error, path)) from None
 
+    @property
+    def reads_all(self) -> bool:
+        """Whether the formula has a dot, and so uses columns that the file does not name."""
+        formula = self.model.get("formula")
+        with suppress(SAEError):
+            return expand_dot(formula, [_ANY], []) != formula  # type: ignore[arg-type]
+        return False
+
     def names(self) -> list[str]:
         """Every word that may name a column, so that headers can be matched in any case."""
         return list(dict.fromkeys(_words(self.model_dump())))
@@ -71,14 +84,16 @@ class ModelFile(BaseModel):
 
 def _words(value: Any) -> Iterator[str]:
     if isinstance(value, dict):
+        if isinstance(formula := value.get("formula"), str) and "~" not in formula:
+            yield from _words(f"~ {formula}")
         yield from _words([item for key, item in value.items() if key not in _NOT_COLUMNS])
     elif isinstance(value, list):
         for item in value:
             yield from _words(item)
     elif isinstance(value, str) and "~" in value:
         with suppress(SAEError):  # The model reports a bad formula.
-            formula = parse_formula(value)
-            yield from formula.columns(formula.factors)
+            parsed = parse_formula(expand_dot(value, [_ANY], []))
+            yield from (name for name in parsed.columns(parsed.factors) if name != _ANY)
     elif isinstance(value, str) and any(map(str.isalnum, value)):
         yield value
 

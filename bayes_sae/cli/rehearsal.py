@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.census.area_table import JoinedSource
+from bayes_sae.census.lines import Lines
 from bayes_sae.census.source import Source
 from bayes_sae.cli.analysis import Analysis
 from bayes_sae.cli.arguments import blamed
-from bayes_sae.data.columns import domains, numbers
+from bayes_sae.data.columns import domains, numbers, require_columns
 from bayes_sae.data.ids import id_codes, match_ids, sorted_ids
 from bayes_sae.errors import DataError, SAEWarning, SpecificationError, listing
 from bayes_sae.estimates import Estimates
-from bayes_sae.estimates.indicators import resolve_indicators
 from bayes_sae.estimates.keys import as_names
+from bayes_sae.models.prediction import NEW_ROWS
 from bayes_sae.spatial.shapes import area_shapes
 
 _LEAST = {"seed": 0, "draws": 10, "tune": 10, "chains": 1, "replicates": 2, "simulations": 1}
@@ -44,7 +46,7 @@ def rehearse(analysis: Analysis, *, whole_census: bool) -> Preview:
         if "census" in options:
             found = _scan(analysis, preview, whole_census)
             preview = Preview(found, preview.indicators)
-        elif stray and not hasattr(model, "survey"):
+        elif stray and hasattr(model, "response_family"):
             raise SpecificationError(f"{listing(stray)} can be used only with a census.")
         draws = dict.fromkeys(preview.indicators, np.full((2, len(preview.domains)), 0.5))
         placeholder = Estimates.from_draws(preview.domains, draws, method=analysis.method)
@@ -53,6 +55,14 @@ def rehearse(analysis: Analysis, *, whole_census: bool) -> Preview:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SAEWarning)  # They would be about the placeholders.
             analysis.finish({"": placeholder})
+    if analysis.prediction:
+        with blamed("[predict]"):
+            rows = analysis.prediction["rows"]
+            if hasattr(model, "completed"):
+                rows = model.completed(rows, NEW_ROWS)
+            needed = [model.area, *(c for term in _terms(analysis) for c in term.columns)]
+            require_columns(rows, needed, what=NEW_ROWS)
+            model.design.build(rows, what=NEW_ROWS)
     if analysis.shapes is not None and "shapes" in analysis.file.data:
         with blamed("[data] shapes"):
             known = area_shapes(analysis.shapes, model.area)[0]
@@ -73,8 +83,12 @@ def _check_ranges(options: dict[str, Any], where: str) -> None:
 
 def _own_rows(analysis: Analysis) -> Preview:
     model = analysis.model
-    keys = [model.area, *getattr(model, "by", [])]
-    return Preview(domains(model.data, keys)[0], list(getattr(model, "outcomes", ["mean"])))
+    by = analysis.options.get("by")
+    keys = [model.area, *getattr(model, "by", [])] if by is None else as_names(by)
+    return Preview(
+        _distinct(getattr(model, "whole_data", model.data), keys),
+        list(getattr(model, "outcomes", ["mean"])),
+    )
 
 
 def _counts(analysis: Analysis) -> Preview:
@@ -89,21 +103,18 @@ def _counts(analysis: Analysis) -> Preview:
 
 
 def _units(analysis: Analysis) -> Preview:
-    from bayes_sae.models.nested_error.layout import METHODS, layout_of
     from bayes_sae.models.nested_error.requests import CensusRequest, MeansRequest, Running
 
     model: Any = analysis.model
     get, running = analysis.options.get, Running(0, None, False)
-    if analysis.method in METHODS:
-        layout_of(model, analysis.method)
     if "means" in analysis.options:
         if "census" in analysis.options:
             raise SpecificationError("Give either census or means, not both.")
         means = MeansRequest.of(model, get("means"), get("size"), get("indicators"), running)
         return Preview(means.domains, [each.name for each in means.indicators])
-    asked = get("census"), get("by"), get("indicators"), get("add_sample", False)
+    asked = get("census"), get("by"), get("indicators"), get("add_sample")
     request = CensusRequest.of(model, *asked, {"poverty_line": get("poverty_line")}, running)
-    names = [each.name for each in resolve_indicators(get("indicators"), get("poverty_line"))]
+    names = [each.name for each in request.indicators]
     if "census" in analysis.options:
         return Preview(pd.DataFrame(columns=[model.area]), names)
     return Preview(_distinct(request.census, as_names(request.levels[0])), names)
@@ -130,17 +141,22 @@ def _scan(analysis: Analysis, preview: Preview, whole: bool) -> pd.DataFrame:
     ids = list(dict.fromkeys([area, *chain(*levels), *effects]))
     rules: list[tuple[Any, dict[str, Any]]] = [
         (get("weights"), {"positive": True}),
-        (get("poverty_line"), {"positive": True}),
+        *((column, {"positive": True}) for column in Lines.of(get("poverty_line")).columns),
         (getattr(model, "scale_factors", None), {"positive": True}),
         (get("count"), {"minimum": 0, "whole": True}),
         (preview.exposure, {"minimum": 0}),
     ]
     amounts = {column: rule for column, rule in rules if isinstance(column, str)}
     columns = [*ids, *amounts, *(column for design in designs for column in design.columns)]
-    source = Source(get("census"), options=get("read_options"))
+    columns += [column for term in _terms(analysis) for column in term.columns]
+    derived = getattr(model, "derived", {})
+    columns = [column for column in columns if column not in derived]
+    tables = getattr(model, "area_tables", ())
+    source = JoinedSource(Source(get("census"), options=get("read_options")), tables)
     seen = []
     for batch in islice(chain.from_iterable(source.parts(columns)), None if whole else 1):
         with batch.blamed() as table:
+            table = model.completed(table, "the census") if derived else table
             for design in designs:
                 design.build(table, dtype=np.float32)
             for column, rule in amounts.items():

@@ -1,9 +1,11 @@
 """What ``run``, ``check`` and ``compare`` do, and what they print."""
 
+import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from typer import echo
 
@@ -12,6 +14,7 @@ from bayes_sae.cli.analysis import Analysis, open_analysis
 from bayes_sae.cli.arguments import blamed
 from bayes_sae.cli.folder import FIT, Folder, write_json
 from bayes_sae.cli.rehearsal import rehearse
+from bayes_sae.data.columns import domains
 from bayes_sae.errors import SpecificationError, choose, plural, warn
 from bayes_sae.estimates import Estimates, write_table
 from bayes_sae.files import atomic
@@ -20,6 +23,8 @@ from bayes_sae.parallel import is_cluster
 
 _ALWAYS = ["parameters.csv", "diagnostics.json", "report.html", "map.png", "impacts.csv"]
 _RANKING = ["elpd_loo", "elpd_diff", "elpd_diff_se", "dic", "aic", "aic_diff", "bic", "weight"]
+_PREDICTIONS, _UNSAFE = "predictions.csv", re.compile(r"[^-\w]")
+_MOST_MAPS = 12
 _SYNTHETIC = "The data are synthetic."
 
 
@@ -47,11 +52,12 @@ def run_file(
     folder = Folder(out)
     with open_analysis(path) as analysis:
         rehearse(analysis, whole_census=False)
-        names = [*_ALWAYS, *_table_names([*analysis.levels, *analysis.file.aggregate])]
+        names = [*_ALWAYS, *_table_names([*analysis.levels, *analysis.later_levels])]
+        names += [_PREDICTIONS] if analysis.prediction else []
         with folder.writing(names, analysis.inputs):
             fit = _fit(analysis, folder, scheduler, resume)
             results = analysis.estimate(fit, scheduler)
-            tables = [each.to_frame(**analysis.layout) for each in results.values()]
+            tables = [each.to_frame(**analysis.layout_of(each)) for each in results.values()]
             for name, table in zip(_table_names(list(results)), tables, strict=True):
                 write_table(table, folder.aside / name)
             _write_fit(analysis, fit, folder.aside)
@@ -126,6 +132,13 @@ def _write_fit(analysis: Analysis, fit: Fit[Any], folder: Path) -> None:
     write_table(table, folder / "parameters.csv", index=True)
     about = {"method": fit.method, "seed": fit.seed}
     write_json(fit.diagnostics.to_dict() | about, folder / "diagnostics.json")
+    for term in (term for term in fit.fitted_terms() if term.is_shaped):
+        values = fit.effect(term.name, level=analysis.layout.get("level", 0.95))
+        write_table(values, folder / f"effect_{_UNSAFE.sub('_', term.name)}.csv")
+    if analysis.prediction:
+        with blamed("[predict]"):
+            predicted = fit.predict(**analysis.prediction)
+        write_table(predicted.to_frame(**analysis.layout), folder / _PREDICTIONS)
     if hasattr(fit, "impacts"):
         write_table(fit.impacts(), folder / "impacts.csv", index=True)
 
@@ -136,8 +149,10 @@ def _write_pages(analysis: Analysis, fit: Fit[Any], estimates: Estimates, folder
 
     shapes = analysis.shapes if analysis.model.area in estimates.keys else None
     if shapes is not None:
-        figure = sae.plots.choropleth(estimates, shapes, max_cv=analysis.layout.get("max_cv", 0.2))
-        figure.suptitle(literal(analysis.title, 100), x=0.01, ha="left", fontsize="medium")
+        shown = {k: v for k, v in analysis.layout.items() if k != "level"}
+        figure = sae.plots.choropleth(estimates, shapes, **shown, **_panels(estimates, analysis))
+        title = ": ".join(filter(None, [literal(analysis.title, 100), figure.get_suptitle()]))
+        figure.suptitle(title, x=0.01, ha="left", fontsize="medium")
         with atomic(folder / "map.png") as scratch:
             figure.savefig(scratch, dpi=150, bbox_inches="tight")
     fit.report(
@@ -149,6 +164,19 @@ def _write_pages(analysis: Analysis, fit: Fit[Any], estimates: Estimates, folder
         title=analysis.title,
         **analysis.layout,
     )
+
+
+def _panels(estimates: Estimates, analysis: Analysis) -> dict[str, Any]:
+    """Where an area has several rows: maps of a dozen values of the last key, at the others' first."""
+    area, table = analysis.model.area, estimates.domains
+    others = [key for key in estimates.keys if key != area]
+    if not others or not table[area].duplicated().any():
+        return {}
+    *fixed, last = others
+    values = domains(table, last)[0][last]
+    picked = np.unique(np.linspace(0, len(values) - 1, _MOST_MAPS).round().astype(int))
+    where = {key: table[key].iloc[0] for key in fixed} | {last: values.iloc[picked].tolist()}
+    return {"panels": last, "where": where}
 
 
 def _summarise(analysis: Analysis, fit: Fit[Any], table: pd.DataFrame) -> None:

@@ -1,7 +1,7 @@
 """The [data] and [model] sections, with effects and priors: all that makes a model."""
 
 import re
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -27,6 +27,8 @@ from bayes_sae.estimates import Estimates
 from bayes_sae.models.base import Model
 from bayes_sae.priors import Prior
 from bayes_sae.spatial.shapes import has_shapes
+
+_FROM_ESTIMATES = ["survey", "area", "census", "count", "read_options"]
 
 
 def model_kind(kind: Any) -> tuple[Any, dict[str, str]]:
@@ -104,22 +106,49 @@ class Specification:
     def _model(self, build: Any, settled: dict[str, str]) -> Model:
         every = parameters(build)
         special: dict[str, Any] = {"effects": self._effects, "priors": _priors}
-        special["covariates"] = partial(self._tables.read, only_named=True)
+        special["covariates"] = self._covariates
+        adaptive = build is sae.NestedError and self._is_adaptive()
         if names_table(self._file.model.get("covariance")):
             special["covariance"] = self._tables.matrix
         found = arguments(
             self._file.model,
-            parameters(build, ["data", "area", "graph", *settled]),
+            parameters(build.adaptive, _FROM_ESTIMATES)
+            if adaptive
+            else parameters(build, ["data", "area", "graph", *settled]),
             "[model]",
             table=self._tables.read,
             special=special,
-            also=["kind"],
+            also=["kind", *["adaptive"] * (build is sae.NestedError)],
         )
+        if adaptive:
+            return build.adaptive(survey=self.data, area=self.area, **found, **self._census())
         if "graph" in every:
             found["graph"] = self.graph
         takes_direct = Estimates in alternatives(every["data"].annotation)
         data = self.survey.estimates if self.survey and takes_direct else self.data
         return build(data=data, area=self.area, **found, **settled)
+
+    def _is_adaptive(self) -> bool:
+        return typed(self._file.model.get("adaptive", False), bool, "[model] adaptive")
+
+    def _census(self) -> dict[str, Any]:
+        """The census of [estimates], from which the adaptive model takes its means."""
+        given = self._file.estimates
+        if "census" not in given:
+            raise SpecificationError('adaptive = true needs [estimates] census = "census.parquet".')
+        count = (
+            {"count": typed(given["count"], str, "[estimates] count")} if "count" in given else {}
+        )
+        return self._tables.census(given["census"], "[estimates] census") | count
+
+    def _covariates(self, given: Any, where: str) -> Any:
+        """A table of the areas; or for a unit-level model, tables by their column of ids."""
+        if names_table(given) or self.kind != "nested_error":
+            return self._tables.read(given, where, only_named=True)
+        return {
+            on: self._tables.read(table, f"{where} {on}", area=on, only_named=True)
+            for on, table in section(given, where).items()
+        }
 
     def _effects(self, given: Any, where: str) -> list[Effect]:
         return [

@@ -43,6 +43,7 @@ class Tables:
         self.area: str = typed(file.data["area"], str, "[data] area")
         self.files: list[Path] = []
         self._folder, self._names, self.sizes = folder, file.names(), file.synthetic or {}
+        self._reads_all = file.reads_all
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
 
     @property
@@ -74,7 +75,7 @@ class Tables:
         source = self._source(name, where, options)
         if text:
             options["text"] = [*text, *np.ravel(options.get("text", []))]
-        if only_named:
+        if only_named and not self._reads_all:
             options["needed"] = [own or area, *self._names]
         with blamed(where):
             table = source if isinstance(source, pd.DataFrame) else _read(source, options, given)

@@ -91,6 +91,12 @@ class Design:
         self.has_shrunk = any(shrunk(name) for name in self.names if name != INTERCEPT)
         self.require_determined(shrunk)
 
+    @property
+    def owners(self) -> list[tuple[str, ...] | None]:
+        """The formula's term behind each column; None for the intercept, and for added columns."""
+        own = [tuple(part[0] for part in column) or None for column in self._recipe]
+        return own + [None] * (len(self.names) - len(own))
+
     def require_determined(self, shrunk: Callable[[str], bool] = lambda name: False) -> None:
         """Refuse columns that others determine; of ``shrunk`` ones, only constants and repeats."""
         loose = np.array([name != INTERCEPT and shrunk(name) for name in self.names], bool)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -90,6 +90,28 @@ class Effect(ABC):
     def default_names(self, area: str) -> list[str]:
         """Names for the effect, of which it gets the first that no other effect wants."""
         return [self.kind if self.on in (None, area) else f"{self.kind}_{self.on}"]
+
+    def to_pymc(self, name: str, ids: Any, *, dims: Any = None, **parameters: Any) -> Any:
+        """The effect within your own ``pm.Model``, as a vector in the order of ``ids``.
+
+        It is a sparse map of standard normals, so its density and its prior draws agree, and an
+        intrinsic effect sums to zero exactly. It has no intercept and no straight line of its own.
+
+        Parameters
+        ----------
+        name : str
+            Of the vector. Its parameters are named after it, as ``spatial_sigma``.
+        ids : list or DataFrame
+            An id for each element, which may repeat; or a table, for an effect on several columns.
+        dims : str, optional
+        **parameters
+            Such as ``sigma`` and ``rho``: each a `Prior`, a number or a PyMC variable. By default
+            a scale is HalfStudentT(3, 1).
+        """
+        # Like fit.report(), a method for the user's sake: the layer check lists it.
+        from bayes_sae.bayes.graph.variables import effect_variable
+
+        return effect_variable(self, name, ids, dims, parameters)
 
     def __repr__(self) -> str:
         given = ((f.name, v) for f in fields(self) if (v := getattr(self, f.name)) is not f.default)

@@ -70,6 +70,11 @@ class Term:
     def width(self) -> int:
         return prod(len(axis.ids) for axis in self.axes if not axis.has_levels)
 
+    @property
+    def is_shaped(self) -> bool:
+        """Whether it is more than an intercept for each area: slopes, a curve or a path."""
+        return any(axis.is_ordered or axis.is_copies for axis in self.axes)
+
     @cached_property
     def levels(self) -> pd.DataFrame:
         """The key columns of each level. A smooth has one level, without keys."""

@@ -62,6 +62,11 @@ class Estimates:
         # What an indicator is, where its name does not say; and the people that rates are per.
         self.kinds: dict[str, str] = {}
         self.per: float | None = None
+        # Standardised or contrasted, and so unlike the direct estimates of the same domains.
+        self.is_derived = False
+        # From a census: its poverty lines, and what is in doubt. A report repeats both.
+        self.lines: Any = None
+        self.cautions: list[str] = []
         self.method = _method
         size = len(self.domains)
         self._n = _vector(np.nan if _n is None else _n, size, "n")
@@ -328,6 +333,7 @@ class Estimates:
             raise SpecificationError("Counts and totals are not standardised. Ask for the rate.")
         found = self._combined(groups, averages, "mean")
         found.method += f", standardised by {' × '.join(as_names(column))}"
+        found.is_derived = True
         return found
 
     def contrast(self, column: str, a: Any, b: Any, kind: str = "ratio") -> "Estimates":
@@ -346,7 +352,7 @@ class Estimates:
         self._warn_if_independent(self.measures)
         method = f"{self.method}, {kind} of {a} {'to' if kind == derived.RATIO else 'less'} {b}"
         found = Estimates(large, measures, self._n[first] + self._n[second], method)
-        found.kinds = dict.fromkeys(measures, kind)
+        found.kinds, found.is_derived = dict.fromkeys(measures, kind), True
         return found
 
     def annual_change(self, column: str) -> "Estimates":
@@ -362,7 +368,7 @@ class Estimates:
         found = Estimates(
             groups.large, measures, groups.add(self._n), f"{self.method}, annual change"
         )
-        found.kinds = dict.fromkeys(measures, derived.CHANGE)
+        found.kinds, found.is_derived = dict.fromkeys(measures, derived.CHANGE), True
         return found
 
     def scaled(self, per: float | None) -> "Estimates":
@@ -406,7 +412,7 @@ class Estimates:
         if len(groups.large) < len(groups.small):
             self._warn_if_independent(chosen)
         found = Estimates(groups.large, measures, groups.add(self._n), self.method)
-        found.kinds, found.per = dict(self.kinds), self.per
+        found.kinds, found.per, found.is_derived = dict(self.kinds), self.per, self.is_derived
         return found
 
     @staticmethod

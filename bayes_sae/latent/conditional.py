@@ -1,5 +1,6 @@
 """The Gaussian distribution of the latent vector, given θ and Gaussian observations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,12 +9,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bayes_sae.effects.component import Component, border
 from bayes_sae.latent.likelihood import Filtered, Gaussian
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.numerics.elimination import Elimination
-from bayes_sae.numerics.expression import Value, concatenate, is_recorded, linear, total
+from bayes_sae.numerics.expression import Value, concatenate, is_recorded, linear, selection, total
 from bayes_sae.numerics.factor import Factor, log_determinant
 from bayes_sae.numerics.symmetric import Symmetric
+from bayes_sae.priors.laws import normal_log_density
 
 
 @dataclass(frozen=True)
@@ -131,27 +134,81 @@ def _filtered(model: LatentModel, form: Filtered) -> tuple[Symmetric, Value, Val
     def filtered(vector: Value, by: Value) -> Value:
         return vector - by * linear(w, vector)
 
-    def gram(plain: Any, lagged: Any, by: Value) -> Symmetric:
-        cross = plain.T @ lagged
-        terms = [(plain.T @ plain, 1.0), (cross + cross.T, -by), (lagged.T @ lagged, by**2)]
-        return Symmetric.sum([Symmetric.of(term).times(factor) for term, factor in terms])
-
     residual = filtered(form.response, rho) - filtered(matrix @ model.origin, shift)
     basis, precision = matrix @ model.rotation, 1.0 / form.variance
     score = linear(basis.T, residual) - shift * linear((w @ basis).T, residual)
     log_likelihood = 0.5 * (len(matrix) * np.log(precision) - precision * total(residual**2))
-    if form.rho is not None:
-        log_likelihood += 0.5 * log_determinant(gram(sparse.eye_array(len(matrix)), w, rho))
-    return gram(basis, w @ basis, shift).times(precision), precision * score, log_likelihood
+    log_likelihood += _log_jacobian(form)
+    return _gram(basis, w @ basis, shift).times(precision), precision * score, log_likelihood
 
 
-def block_inverse(matrix: sparse.csr_array) -> sparse.csr_array:
-    """The inverse of a symmetric matrix, taken within each set of linked rows."""
+def row_densities(model: LatentModel, beta: Value, eta: Value) -> Value:
+    """Terms whose sum is the weighted log likelihood, also where the rows are dependent."""
+    likelihood, values = model.likelihood, model.values
+    if form := likelihood.filtered(values):
+        rho, w = 0.0 if form.rho is None else form.rho, form.weights
+        mean = linear(model.predictor.matrix, beta)
+        errors = (
+            form.response - mean - rho * linear(w, form.response - (0.0 if form.spills else mean))
+        )
+        return (
+            normal_log_density(errors, 0.0, np.sqrt(form.variance))
+            + _log_jacobian(form) / w.shape[0]
+        )
+    gaussian = likelihood.gaussian(values)
+    if gaussian is None or gaussian.variances.ndim == 1:
+        return model.weighted(likelihood.log_density(eta, values))
+    root = block_inverse(sparse.csr_array(gaussian.variances), np.linalg.cholesky)
+    errors = linear(root, gaussian.response - eta)
+    return normal_log_density(errors, 0.0, np.sqrt(gaussian.scales)) + np.log(root.diagonal())
+
+
+def _log_jacobian(form: Filtered) -> Value:
+    """log |I − ρW|."""
+    if form.rho is None:
+        return 0.0
+    return 0.5 * log_determinant(
+        _gram(sparse.eye_array(form.weights.shape[0]), form.weights, form.rho)
+    )
+
+
+def _gram(plain: Any, lagged: Any, by: Value) -> Symmetric:
+    """(P − by·L)'(P − by·L)."""
+    cross = plain.T @ lagged
+    terms = [(plain.T @ plain, 1.0), (cross + cross.T, -by), (lagged.T @ lagged, by**2)]
+    return Symmetric.sum([Symmetric.of(term).times(factor) for term, factor in terms])
+
+
+def given_sum(parts: list[Component], last: Component, effect: Value, z: Value) -> Value:
+    """A draw of ``parts`` end to end, given that with ``last`` they add up to ``effect``.
+
+    The last must be the one with the fewest constraints.
+    """
+    size, count = last.size, len(parts)
+    shared, constraints = last.precision(), [part.constraints for part in parts]
+    rows = [sparse.csr_array((0, size)) if each is None else each for each in constraints]
+    terms = [part.precision().moved(k * size) for k, part in enumerate(parts)]
+    terms += [
+        Symmetric.of(np.ones((count, count))).kronecker(shared),
+        border(sparse.csr_array(sparse.block_diag(rows))),
+    ]
+    matrix = Symmetric.sum(terms)
+    plan = Elimination(matrix.size, matrix.rows, matrix.columns, matrix.size - count * size)
+    factor, (i, j, at) = Factor.of(matrix, plan), shared.both_triangles()
+    pull = linear(selection(i, size).T, shared.values[at] * effect[j])
+    right = concatenate([*[pull] * count, np.zeros(plan.size - count * size)])
+    return Conditional(factor, factor.forward(right[plan.order])).transform(z)[0]
+
+
+def block_inverse(
+    matrix: sparse.csr_array, first: Callable[[np.ndarray], np.ndarray] = np.positive
+) -> sparse.csr_array:
+    """The inverse of a symmetric matrix, or of what ``first`` makes of each set of linked rows."""
     _, label = connected_components(matrix, directed=False)
     order = np.argsort(label, kind="stable")
     ordered, ends = matrix[order][:, order], np.cumsum(np.bincount(label))
     blocks = (slice(start, end) for start, end in zip([0, *ends], ends, strict=False))
-    parts = [sparse.coo_array(np.linalg.inv(ordered[b, b].toarray())) for b in blocks]
+    parts = [sparse.coo_array(np.linalg.inv(first(ordered[b, b].toarray()))) for b in blocks]
     inverse = sparse.block_diag(parts)
     rank = np.argsort(order)
     return sparse.csr_array(inverse)[rank][:, rank]

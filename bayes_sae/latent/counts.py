@@ -35,6 +35,13 @@ class CountLikelihood(Likelihood):
         below = self.family.cdf(np.maximum(lowest - 1, 0), eta, self.sizes, values)
         return below * (lowest > 0), self.family.cdf(highest, eta, self.sizes, values)
 
+    def moments(self, eta: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        given = eta, self.sizes, values
+        return self.family.mean(*given), self.family.variance(*given)
+
+    def data(self) -> dict[str, np.ndarray]:
+        return {name: self.sizes for name in [self.family.size_argument] if name}
+
     def rough(self) -> tuple[np.ndarray, np.ndarray]:
         return self.family.rough(self.observed, self.sizes)
 
@@ -88,6 +95,9 @@ class CensoredCountLikelihood(CountLikelihood):
             lowest, highest = np.full_like(lowest, least), ceiling
         counts = super().draw(rng, eta, values)
         return np.where((lowest <= counts) & (counts <= highest), (lowest + highest) / 2, counts)
+
+    def data(self) -> dict[str, np.ndarray]:
+        return super().data() | dict(zip(["y_lower", "y_upper"], self.limits, strict=True))
 
     def distribution(self, eta: Value, values: Values) -> None:
         return None

@@ -91,6 +91,10 @@ class Likelihood(ABC):
         """P(Y < y) and P(Y ≤ y) of each observation. If None, checks simulate them by `draw`."""
         return None
 
+    def moments(self, eta: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray] | None:
+        """The mean and variance of each observation, after any transform."""
+        return None
+
     def gaussian(self, values: Values) -> Gaussian | None:
         """The likelihood as a Gaussian in η, if it is one. The effects are then integrated out."""
         return None
@@ -113,6 +117,14 @@ class Likelihood(ABC):
     def log_prior(self, values: Values) -> Value:
         """Terms of the posterior that neither η nor the parameters' own priors enter."""
         return 0.0
+
+    def data(self) -> dict[str, np.ndarray]:
+        """What else is known of each observation, by name."""
+        return {}
+
+    def auxiliary(self, values: Values) -> Values:
+        """The auxiliary parameters that give these derived values, if they depend on the data."""
+        return {}
 
     def derived(self, values: Values) -> Values:
         """Functions of the parameters to keep with each draw. Scalars among them are reported."""

@@ -104,6 +104,10 @@ class LatentModel:
     def coefficients(self, x: Value) -> Value:
         return self.origin + linear(self.rotation, x[..., self.loading.first_coefficient :])
 
+    def rotated(self, coefficients: np.ndarray) -> np.ndarray:
+        """The inverse of `coefficients`, for draws."""
+        return np.linalg.solve(self.rotation, (coefficients - self.origin).T).T
+
     def outputs(self, x: Value) -> dict[tuple[str, str], Value]:
         """All that is kept of a draw, by kind and name."""
         values = {**self.values, **self.likelihood.derived(self.values)}
@@ -123,6 +127,15 @@ class LatentModel:
         contrasts = linear(self.coefficient_priors.contrasts, self.coefficients(x))
         densities = (part.log_density(x[at : at + part.size]) for at, part in self.random)
         return sum(densities, -0.5 * total(precisions * (contrasts - means) ** 2))
+
+    @property
+    def log_prior_constant(self) -> float:
+        """What `log_prior` leaves out of the coefficients' density."""
+        priors = self.coefficient_priors
+        normal = np.delete(priors.normal[1], priors.heavy_tailed)
+        constant = np.log(normal[normal > 0] / (2 * np.pi)).sum() / 2
+        constant += np.log(priors.shrinkage.spread).sum() if priors.shrinkage else 0.0
+        return float(constant + np.linalg.slogdet(priors.contrasts @ self.rotation)[1])
 
     def log_heavy_tails(self, x: Value) -> Value:
         """What the coefficients' true priors add to their normal stand-ins."""

@@ -23,6 +23,7 @@ from bayes_sae.errors import (
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.display import html_table
 from bayes_sae.models.diagnostics import Diagnostics
+from bayes_sae.models.reviewing import Reviewing
 
 if TYPE_CHECKING:
     from bayes_sae.effects import Term
@@ -120,7 +121,7 @@ def _rebuilt(kind: type[M], arguments: dict[str, Any]) -> M:
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
-class Fit(ABC, Generic[M]):
+class Fit(Reviewing, ABC, Generic[M]):
     """A fitted model.
 
     Subclasses are dataclasses whose fields are plain data, because ``save`` writes the fields.

@@ -1,6 +1,7 @@
 """What every model and fit has once it is a latent Gaussian model."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.bayes.convergence import convergence
-from bayes_sae.errors import SpecificationError
+from bayes_sae.errors import ConvergenceWarning, SpecificationError, warn
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.models.base import Fit, Model
 from bayes_sae.models.checking import Checking
@@ -18,11 +19,13 @@ from bayes_sae.models.diagnostics import Diagnostics
 if TYPE_CHECKING:  # These need numba, which classical fits should not wait for.
     import xarray as xr
 
+    from bayes_sae.bayes.nuts import Run
     from bayes_sae.bayes.posterior import Posterior
     from bayes_sae.data.design import Design
     from bayes_sae.effects import Term
     from bayes_sae.latent.model import LatentModel
 
+_SUMMARISED = 1_000
 _BAYESIAN = ("nuts", "laplace", "pymc")
 
 
@@ -82,11 +85,57 @@ class BayesianModel(Model):
         from bayes_sae.bayes.nuts import sample
 
         settings = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
-        run = sample(self.latent, seed, progress=progress, **settings)  # type: ignore[arg-type]
+        return self._sampled(sample(self.latent, seed, progress=progress, **settings), "nuts", seed)
+
+    def _pymc(
+        self,
+        seed: int,
+        *,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int | None = None,
+        target_accept: float | None = None,
+        nuts_sampler: str = "nutpie",
+        progress: bool | None = None,
+    ) -> "BayesianFit[Any]":
+        from bayes_sae.bayes.graph.sampling import GraphSampler
+        from bayes_sae.bayes.nuts import converge
+        from bayes_sae.bayes.traces import read_trace
+
+        sampler, plain = GraphSampler(self.to_pymc(), nuts_sampler), self.plain_latent()
+
+        def run(settings: Any, seeds: list[int], show: bool, safer: bool, tried: bool) -> Any:
+            if tried:
+                return None
+            return read_trace(self.latent, plain, sampler(settings, seeds, show)), "PyMC graph"
+
+        settings = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
+        return self._sampled(converge(self.latent, run, seed, progress, **settings), "pymc", seed)
+
+    def _samplers(self) -> dict[str, Callable[..., Fit[Any]]]:
+        return {"nuts": self._nuts, "pymc": self._pymc}
+
+    def _sampled(self, run: "Run", method: str, seed: int) -> "BayesianFit[Any]":
         diagnostics = Diagnostics(not run.problems, run.problems, run.figures)
         return self._bayesian_fit(
-            model=self, method="nuts", seed=seed, diagnostics=diagnostics, posterior=run.posterior
+            model=self, method=method, seed=seed, diagnostics=diagnostics, posterior=run.posterior
         )
+
+    def plain_latent(self) -> "LatentModel":
+        """The model in a form whose every parameter can be drawn from its own prior."""
+        return self.latent
+
+    def observation_labels(self) -> np.ndarray:
+        """The index of each observation in the data; as text with a count, where labels repeat."""
+        index = self.observations().index
+        if isinstance(index, pd.MultiIndex):
+            index = pd.Index([", ".join(map(str, label)) for label in index])
+        if index.has_duplicates:
+            counts = (
+                index.to_series().astype(str).groupby(index.astype(str).to_numpy()).cumcount() + 1
+            )
+            index = pd.Index([f"{label} #{k}" for label, k in zip(index, counts, strict=True)])
+        return index.to_numpy()
 
     def replicate(self, draws: "Posterior", seed: int | None) -> "xr.DataArray":
         from bayes_sae.bayes.datasets import observation_array
@@ -95,7 +144,7 @@ class BayesianModel(Model):
         check_size(draws.n_draws, len(likelihood.rows))
         eta = draws.eta(self.latent, likelihood.rows)
         replicates = likelihood.draw(np.random.default_rng(seed), eta, draws.values)
-        return observation_array(draws, replicates, self.observations().index.to_numpy())
+        return observation_array(draws, replicates, self.observation_labels())
 
     def prior_predictive(self, draws: int = 1000, *, seed: int | None = None) -> "xr.Dataset":
         """Draw from the priors, and draw the observations ``y`` that each draw implies.
@@ -109,19 +158,47 @@ class BayesianModel(Model):
             raise SpecificationError(f"draws must be a whole number from 1 up, not {draws!r}.")
         check_size(draws, self.latent.size)
         first, second = np.random.default_rng(seed).integers(2**31, size=2).tolist()
-        drawn = draw_prior(self.latent, draws, first)
-        return parameter_dataset(self.latent, drawn).assign(y=self.replicate(drawn, second))
+        drawn = draw_prior(latent := self.plain_latent(), draws, first)
+        return parameter_dataset(latent, drawn).assign(y=self.replicate(drawn, second))
 
     def to_pymc(self) -> Any:
-        """The model as a PyMC graph with named dimensions, to inspect or to extend.
+        """The model as a PyMC graph, to inspect, to extend or to sample.
 
-        It has the posterior that ``fit`` samples, in the plain non-centred form, with dense
-        matrices. So it samples more slowly than ``fit``, which runs the same density through
-        cached kernels.
+        Its parameters are random variables with their priors, and ``y`` is observed. ``beta``,
+        each effect and ``eta`` follow from one vector, ``latent``, which samplers see whitened,
+        so that the graph converges untouched. Bring a trace back with `from_pymc`.
         """
-        from bayes_sae.bayes.graph import build_graph
+        from bayes_sae.bayes.graph.building import build_graph
 
-        return build_graph(self.latent, self.observations().index.to_numpy())
+        return build_graph(self.plain_latent, self.observation_labels(), self.latent)
+
+    def from_pymc(self, trace: Any, *, unchanged: bool = False, seed: int = 0) -> Any:
+        """Make a fit of a trace of `to_pymc`, from any sampler.
+
+        The graph may have gained variables, or have other priors. A trace of another model or of
+        other data is refused, and so are the criteria of one that observes more than ``y``.
+
+        Parameters
+        ----------
+        trace : InferenceData or DataTree
+        unchanged : bool
+            Says that the graph was sampled as it came. That allows what needs its priors: refits
+            for leave-one-out, ``cross_validate`` and ``prior_sensitivity``.
+        seed : int
+            For predictions.
+        """
+        from bayes_sae.bayes.nuts import assess
+        from bayes_sae.bayes.traces import changed_likelihood, read_trace
+
+        posterior = read_trace(self.latent, self.plain_latent(), trace)
+        figures = {"chains": posterior.chains, "draws": posterior.n_draws // posterior.chains}
+        changes: dict[str, Any] = {"own_priors": not unchanged}
+        if reason := changed_likelihood(self.latent, posterior, trace):
+            changes["own_likelihood"] = reason
+        run = assess(self.latent, posterior, figures | changes)
+        if run.problems:
+            warn(" ".join(run.problems), ConvergenceWarning)
+        return self._sampled(run, "pymc", seed)
 
 
 def summary(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
@@ -147,7 +224,7 @@ class BayesianFit(Checking, Fit[B]):
         named = self.posterior.reported(self.model.latent)
         draws = np.column_stack(list(named.values()))
         table = pd.DataFrame(summary(draws, level), pd.Index(named, name="parameter"))
-        if self.method == "nuts":
+        if "r_hat" in self.diagnostics.figures:
             table[["r_hat", "ess_bulk", "ess_tail"]] = convergence(self.posterior.by_chain(draws)).T
         return table
 
@@ -164,6 +241,24 @@ class BayesianFit(Checking, Fit[B]):
         view = View.of(term, self.model.latent.predictor.matrix, self.model.predictor_rows)
         draws = view.at(self.posterior.effects[term.name], self.posterior.coefficients)
         return view.keys.assign(**summary(draws, level))
+
+    def _latent_point(self) -> "tuple[LatentModel, np.ndarray]":
+        from bayes_sae.bayes.criteria import free_draws
+
+        return self.model.latent, np.median(free_draws(self.model.latent, self.posterior), axis=0)
+
+    def _explained(self) -> dict[str, np.ndarray]:
+        from bayes_sae.bayes.criteria import batches
+
+        latent, shares = self.model.latent, []
+        for part, eta in batches(latent, self.posterior, _SUMMARISED):
+            if self.model.outcome_keys or not (
+                found := latent.likelihood.moments(eta, part.values)
+            ):
+                return {}
+            fitted = found[0].var(axis=1)
+            shares.append(fitted / (fitted + found[1].mean(axis=1)))
+        return {"bayesian": np.concatenate(shares)}
 
     def _area_residuals(self) -> pd.DataFrame:
         """Each area's total effect, beside the fixed part of η, both as means over its rows."""
@@ -202,15 +297,29 @@ class BayesianFit(Checking, Fit[B]):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as ArviZ takes them, with the log likelihood and the observed data."""
-        from bayes_sae.bayes.compat import inference_data
+        """The draws as ArviZ takes them, with predictive draws, log densities and the data.
 
-        check_size(self.posterior.n_draws, len(self.model.latent.likelihood.rows))
-        return inference_data(self.arviz_datasets(np.inf))
+        ``latent`` and any auxiliary parameters are there for PyMC, which predicts from them.
+        """
+        from bayes_sae.bayes.compat import inference_data
+        from bayes_sae.bayes.datasets import graph_dataset, prior_dataset
+
+        model, posterior = self.model, self.posterior
+        check_size(posterior.n_draws, len(model.latent.likelihood.rows))
+        groups = self.arviz_datasets(np.inf)
+        free = graph_dataset(model.plain_latent(), posterior, self.seed)
+        groups["posterior"] = groups["posterior"].merge(free)
+        groups["posterior_predictive"] = self.posterior_predictive().to_dataset()
+        groups["log_prior"] = prior_dataset(model.latent, posterior)
+        if self.diagnostics.figures.get("own_likelihood"):
+            del groups["log_likelihood"]
+        if self.diagnostics.figures.get("own_priors"):
+            del groups["log_prior"]
+        return inference_data(groups)
 
     def arviz_datasets(self, most_pointwise: float) -> dict[str, "xr.Dataset"]:
         from bayes_sae.bayes.datasets import arviz_groups
 
-        labels = self.model.observations().index.to_numpy()
+        labels = self.model.observation_labels()
         pointwise = self.posterior.n_draws * len(labels) <= most_pointwise
         return arviz_groups(self.model.latent, self.posterior, labels, pointwise)

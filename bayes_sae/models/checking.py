@@ -48,6 +48,7 @@ class Checking:
     if TYPE_CHECKING:
         model: Any
         method: str
+        diagnostics: Any
         seed: int
         posterior: Posterior
 
@@ -57,6 +58,11 @@ class Checking:
     def _pointwise(self) -> "Pointwise":
         from bayes_sae.bayes.criteria import pointwise
 
+        if reason := self.diagnostics.figures.get("own_likelihood"):
+            raise SpecificationError(
+                f"The criteria are of this model's likelihood, and the trace has another: {reason}. "
+                "Use pm.compute_log_likelihood on your own graph, and arviz.loo."
+            )
         return pointwise(self.model.latent, self.posterior)
 
     @cached_property
@@ -70,8 +76,16 @@ class Checking:
         """Draws from a changed model, and what is wrong with them."""
         from bayes_sae.bayes.nuts import sample
 
+        self._require_known_priors("A refit")
         run = sample(latent, seed, progress=False)
         return run.posterior, run.problems
+
+    def _require_known_priors(self, what: str) -> None:
+        if self.diagnostics.figures.get("own_priors"):
+            raise SpecificationError(
+                f"{what} needs the priors, and a trace does not tell them. If you sampled the graph "
+                "as it came, say so with from_pymc(trace, unchanged=True)."
+            )
 
     def _held_out(self, hidden: np.ndarray) -> np.ndarray:
         """The log densities of some observations, from a refit without them."""
@@ -120,7 +134,8 @@ class Checking:
         if max_refits is not None:
             self._max_refits = _whole(max_refits, "max_refits", 0)
         loo = self.loo
-        most = getattr(self, "_max_refits", _MOST_REFITS * (len(loo.elpd) <= _REFITTED_SIZE))
+        able = len(loo.elpd) <= _REFITTED_SIZE and not self.diagnostics.figures.get("own_priors")
+        most = getattr(self, "_max_refits", _MOST_REFITS * able)
         chosen = loo.doubtful[: max(most - int(loo.refitted.sum()), 0)]
         with progress_bar("Refitting", len(chosen), None if len(chosen) else False) as advance:
             for one in chosen[:, None]:
@@ -231,6 +246,7 @@ class Checking:
         """
         from bayes_sae.bayes.sensitivity import prior_sensitivity
 
+        self._require_known_priors("Prior sensitivity")
         return prior_sensitivity(self.model.latent, self.posterior)
 
     def _keys(self) -> pd.DataFrame:

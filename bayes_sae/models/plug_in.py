@@ -4,6 +4,7 @@ The error of a predicted effect is drawn with the parameters varying as their es
 (Kass and Steffey 1989).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,12 +60,25 @@ def verdict(solution: MixedSolution) -> Diagnostics:
     return Diagnostics(solution.converged, tuple(problems), {"boundary": bool(names)})
 
 
+def located(latent: LatentModel, values: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """Estimates as a latent model takes them. A scale of zero becomes one that acts as zero."""
+    least = 1e-6 * latent.predictor.scale
+    return {
+        p.name: np.array([max(values[p.name], least * float(p.unit) if p.is_scale else -np.inf)])
+        for p in latent.parameters
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class PlugIn:
     """A latent model whose coefficients are flat, with its estimates."""
 
     latent: LatentModel
     solution: MixedSolution
+
+    @property
+    def estimate(self) -> tuple[LatentModel, np.ndarray]:
+        return self.latent, self.solution.theta(self.latent)
 
     @cached_property
     def _is_gaussian(self) -> bool:

@@ -293,6 +293,23 @@ class Program:
         return np.split(joined, self._output_ends[:-1], axis=-1)
 
 
+def compiled_caller(program: Program, backward: bool) -> Callable[[np.ndarray], np.ndarray]:
+    """A function for numba to compile, from the inputs to the outputs or else their gradient."""
+    n, width, address, run = program.n_inputs, program.n_outputs, program.address, _run_rows.address
+    first, last, sweeps = (n, 2 * n, 1) if backward else (2 * n, 2 * n + width, 0)
+
+    def caller(x: np.ndarray) -> np.ndarray:
+        # One buffer that is read afterwards, or numba could free it once its address was taken.
+        buffer = np.empty(2 * n + width)
+        buffer[:n] = x
+        at, one = np.int64(buffer.ctypes.data), np.int64(1)
+        places = at, at + WORD_BYTES * n, at + 2 * WORD_BYTES * n
+        call(np.int64(run), (one, one * sweeps, places[0], places[1], places[2], np.int64(address)))
+        return buffer[first:last].copy()
+
+    return caller
+
+
 def evaluate(value: Value) -> np.ndarray:
     """The value of an expression that has no variables."""
     return Program([Expression("input", 1)], [value])(0.0)[0]

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.census.lines import Lines
 from bayes_sae.data.columns import numbers
+from bayes_sae.effects import IID
 from bayes_sae.errors import SAEError, collected_warnings
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.indicators import resolve_indicators
@@ -33,6 +35,8 @@ DIRECT_NOTES: dict[type, str] = {
 def direct_estimates(fit: Any, estimates: Estimates) -> Estimates | None:
     """What each domain's own data say about the same indicators, if the fit's data can tell."""
     model, keys = getattr(fit, "model", None), estimates.keys
+    if estimates.is_derived:
+        return None
     if isinstance(model, FayHerriot) and _are_own_domains(model, estimates):
         moments = {
             k: (seen.direct, np.sqrt(seen.direct_variance)) for k, seen in model.outcomes.items()
@@ -48,9 +52,10 @@ def direct_estimates(fit: Any, estimates: Estimates) -> Estimates | None:
 
 def _sample_estimates(model: NestedError, keys: list[str], size: Any, **asked: Any) -> Estimates:
     weights = np.ones(len(model.y)) if model.unit_weights is None else model.unit_weights
-    weights = weights if size is None else weights * numbers(model.survey, size)
+    table = model.whole_data[model.observed]
+    weights = weights if size is None else weights * numbers(table, size)
     # Names that no column of the model can have.
-    units = pd.DataFrame(model.survey).assign(**{"`y`": model.y, "`w`": weights})
+    units = pd.DataFrame(table).assign(**{"`y`": model.y, "`w`": weights})
     return Survey(units, weights="`w`").direct("`y`", by=keys, **asked)
 
 
@@ -59,19 +64,23 @@ def census_baselines(
 ) -> dict[str, Estimates]:
     """Direct and EB counterparts of ``fit.estimates(**options)``, where the model allows them."""
     model, line, keys = fit.model, options.get("poverty_line"), estimates.keys
-    if not isinstance(model, NestedError) or "census" not in options:
+    if not isinstance(model, NestedError) or "census" not in options or estimates.is_derived:
         return {}
-    wanted = [each.name for each in resolve_indicators(estimates.indicators, line) if each.additive]
+    named = resolve_indicators(options.get("indicators"), 1.0)
+    wanted = [each.name for each in named if each.additive]
     asked, found = {"indicators": wanted, "poverty_line": line}, {}
     # What a baseline cannot do, or warns of, is no fault of the fit.
     with collected_warnings(), suppress(SAEError):
-        if wanted and (model.unit_weights is not None or "total" not in wanted):
+        plain_line = not (Lines.of(line).labelled or Lines.of(line).relative)
+        if wanted and plain_line and (model.unit_weights is not None or "total" not in wanted):
             name = "Direct, ignoring clusters"
             found[name] = _sample_estimates(model, keys, options.get("weights"), **asked)
     with collected_warnings(), suppress(SAEError):
         if wanted and keys and fit.method != "reml":
             shared = ("census", "weights", "count", "add_sample", "read_options")
             asked |= {name: options[name] for name in shared if name in options}
+            simple = {"effects": IID(), "residual_variance": "common", "priors": None}
+            model = NestedError(**model.arguments() | simple) if model.index else model
             plain = model.fit("reml", seed=fit.seed)
             found["EB, 30 replicates"] = plain.estimates(by=keys, replicates=30, **asked)
     return {name: each for name, each in found.items() if _within(each, estimates)}
@@ -85,6 +94,8 @@ def _within(other: Estimates, estimates: Estimates) -> bool:
 def classical_estimates(fit: Fit[Any], estimates: Estimates) -> dict[str, Estimates]:
     """The usual classical counterpart, by name, where it needs no census and is quick."""
     model = fit.model
+    if estimates.is_derived:
+        return {}
     if isinstance(model, FayHerriot) and fit.method != "reml":
         if (
             len(model.outcomes) > 1
@@ -108,9 +119,18 @@ def classical_estimates(fit: Fit[Any], estimates: Estimates) -> dict[str, Estima
     return {}
 
 
+def alike(other: Estimates, estimates: Estimates) -> Estimates:
+    """Another method's estimates, per as many people as these are."""
+    wanted = estimates.per and not other.per and any(map(other.is_per_person, other.indicators))
+    return other.scaled(estimates.per) if wanted else other
+
+
 def aligned(other: Estimates, chosen: Selection, what: str) -> pd.DataFrame:
     """Another method's estimate, se, cv and n in the rows of a selection; NaN where it has none."""
-    table, keys = Selection.of(other, chosen.indicator).table, chosen.estimates.keys
+    table, keys = (
+        Selection.of(alike(other, chosen.estimates), chosen.indicator).table,
+        chosen.estimates.keys,
+    )
     where = f"the {what} estimates"
     rows = locate(chosen.table[keys], table, what="the estimates", where=where, missing_ok=True)
     if (rows < 0).all():
@@ -143,7 +163,7 @@ def _are_own_domains(model: FayHerriot, estimates: Estimates) -> bool:
 def _comparable(fit: Any, estimates: Estimates) -> list[str]:
     """A count over a census is not the count in the sample, though a rate is comparable."""
     keys = estimates.keys
-    if not keys or not set(keys) <= set(fit.model.data):
+    if not keys or not set(keys) <= set(fit.model.whole_data):
         return []
     names = [name for name in estimates.indicators if name in ("rate", "count", "mean")]
     sized = [

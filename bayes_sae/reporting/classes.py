@@ -36,10 +36,16 @@ def is_dark(colour: str) -> bool:
     return bool(np.dot(to_rgb(colour), [0.299, 0.587, 0.114]) < 0.5)
 
 
-def value_classes(values: Any, bins: int | Sequence[float] = 5, cmap: Any = "YlGnBu") -> Classes:
-    """Classes with about equal numbers of areas and round breaks, or with the breaks given."""
+def value_classes(
+    values: Any, bins: int | Sequence[float] = 5, cmap: Any = None, centre: float | None = None
+) -> Classes:
+    """Classes with about equal numbers of areas and round breaks, or with the breaks given.
+
+    With a ``centre``, of 1 for ratios or 0 for differences, breaks and colours diverge from it.
+    """
     if isinstance(bins, int | np.integer) and 2 <= bins <= _MOST_CLASSES:
-        breaks, texts = _quantile_breaks(np.asarray(values, dtype=float), int(bins))
+        given = np.asarray(values, dtype=float), int(bins)
+        breaks, texts = _quantile_breaks(*given) if centre is None else _mirrored(*given, centre)
     else:
         breaks = pd.to_numeric(np.atleast_1d(np.asarray(bins, dtype=object)), errors="coerce")
         rising = np.isfinite(breaks).all() and (np.diff(breaks) > 0).all()
@@ -49,8 +55,15 @@ def value_classes(values: Any, bins: int | Sequence[float] = 5, cmap: Any = "YlG
                 f"breaks between them, such as [0.1, 0.2, 0.3]; not {bins!r}."
             )
         texts = [f"{value:,.12g}".replace("-", "−") for value in breaks]
+    places = np.linspace(0.08, 0.92, len(breaks) + 1)
+    if centre is not None:
+        steps = (
+            np.sum(centre <= breaks) - np.arange(len(breaks), -1, -1) - np.isin(centre, breaks) / 2
+        )
+        places = 0.5 + 0.42 * steps / max(np.abs(steps).max(), 1)
+    cmap = ("YlGnBu" if centre is None else "RdBu_r") if cmap is None else cmap
     ramp = choose(colormaps, cmap, "colour map") if isinstance(cmap, str) else cmap
-    colours = [to_hex(ramp(at)) for at in np.linspace(0.08, 0.92, len(breaks) + 1)]
+    colours = [to_hex(ramp(at)) for at in places]
     return Classes(np.asarray(breaks, dtype=float), _ranges(texts), colours)
 
 
@@ -73,6 +86,19 @@ def _ranges(breaks: list[str]) -> list[str]:
         return ["All areas"]
     between = [f"{low} to {high}" for low, high in pairwise(breaks)]
     return [f"Up to {breaks[0]}", *between, f"Over {breaks[-1]}"]
+
+
+def _mirrored(values: np.ndarray, count: int, centre: float) -> tuple[np.ndarray, list[str]]:
+    """Equal steps to either side of the centre; for ratios, equal factors."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        apart = np.abs(np.log(values) if centre else values)
+    apart = apart[np.isfinite(apart) & (apart > 0)]
+    step = 2 * (np.quantile(apart, 0.95) if len(apart) else 0.1) / count
+    edges = step * (np.arange(1, count) - count / 2)
+    edges = np.exp(edges) if centre else edges
+    decimals = decimals_for(np.diff(edges).min(initial=step) / 2, 1)
+    breaks = np.unique(edges.round(decimals))
+    return breaks, [fixed(value, decimals) for value in breaks]
 
 
 def _quantile_breaks(values: np.ndarray, count: int) -> tuple[np.ndarray, list[str]]:

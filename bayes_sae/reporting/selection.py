@@ -11,6 +11,7 @@ from bayes_sae.data.columns import require_columns
 from bayes_sae.data.ids import id_keys, match_ids
 from bayes_sae.errors import SpecificationError, choose
 from bayes_sae.estimates import Estimates
+from bayes_sae.estimates.derived import RATIO, RISK
 from bayes_sae.estimates.keys import labels
 from bayes_sae.models.base import Fit
 from bayes_sae.reporting.wording import indicator_title
@@ -60,8 +61,9 @@ class Selection:
         *,
         level: float = 0.95,
         max_cv: float = 0.2,
+        per: float | None = None,
     ) -> "Selection":
-        estimates = as_estimates(source)
+        estimates = as_estimates(source).scaled(per)
         indicator = estimates.indicators[0] if indicator is None else indicator
         choose(dict.fromkeys(estimates.indicators), indicator, "indicator")
         frame = estimates.to_frame(level, max_cv)
@@ -84,9 +86,18 @@ class Selection:
 
     @property
     def title(self) -> str:
-        return ", ".join(
-            [indicator_title(self.indicator), *(f"{k} {v}" for k, v in self.where.items())]
-        )
+        per = self.estimates.per if self.estimates.is_per_person(self.indicator) else None
+        name = indicator_title(self.indicator, self.kind, per)
+        return ", ".join([name, *(f"{k} {v}" for k, v in self.where.items())])
+
+    @property
+    def kind(self) -> str | None:
+        return self.estimates.kinds.get(self.indicator)
+
+    @property
+    def centre(self) -> float | None:
+        """The value that stands for no difference, if there is one."""
+        return None if self.kind is None else float(self.kind in (RISK, RATIO))
 
     def column(self, name: str) -> np.ndarray:
         return self.table[name].to_numpy(dtype=float, na_value=np.nan)

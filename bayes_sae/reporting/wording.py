@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sae.estimates.derived import CHANGE, DIFFERENCE, RATIO, RISK
+
 MISSING = "–"
 _INDICATORS = {
     "mean": "Mean",
@@ -18,12 +20,26 @@ _INDICATORS = {
     "gap": "Poverty gap",
     "severity": "Poverty severity",
     "gini": "Gini coefficient",
+    "quintile_share_ratio": "Quintile share ratio",
+    "theil": "Theil index",
+    "mean_log_deviation": "Mean log deviation",
+}
+_KINDS: dict[str | None, str] = {
+    RISK: "Relative risk",
+    RATIO: "{} ratio",
+    DIFFERENCE: "{} difference",
+    CHANGE: "{}: annual change",
 }
 
 
-def indicator_title(name: str) -> str:
+def indicator_title(name: str, kind: str | None = None, per: float | None = None) -> str:
     """A built-in indicator in words; the user's own as it was typed."""
-    return _INDICATORS.get(name, str(name))
+    plain, _, line = str(name).partition("_")
+    title = _INDICATORS.get(name, str(name))
+    if line and plain in ("headcount", "gap", "severity"):
+        title = f"{_INDICATORS[plain]} (line {line.replace('_', ' ')})"
+    title = _KINDS.get(kind, "{}").format(title)
+    return title if per is None else f"{title} per {per:,.10g}"
 
 
 def fixed(value: float, decimals: int) -> str:

@@ -1,6 +1,6 @@
 """A sample survey and its design-based estimators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -92,7 +92,7 @@ class Survey:
     ) -> None:
         require_columns(data, [weights])
         self._rows = rows = Rows.of(pd.DataFrame(data).copy(), weights, subpopulation, missing)
-        self._variance_name = variance
+        self._variance_name, self._weights = variance, weights
         self._variance = build_variance(
             variance,
             rows.data,
@@ -108,6 +108,51 @@ class Survey:
             joint_probabilities=joint_probabilities,
         )
         self._primary_units = first_stage(rows.data, strata, psu, stages).cluster.max() + 1
+
+    def validate(
+        self,
+        candidates: Mapping[str, Callable[[pd.DataFrame], Any]],
+        response: str,
+        by: Columns,
+        *,
+        indicator: str = "mean",
+        poverty_line: float | str | None = None,
+        folds: int = 6,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the real error of any estimators of the areas, from this survey alone.
+
+        Each fold hides some areas whole, and part of the clusters of all others. A candidate is
+        fitted to the rest, and scored against the direct estimates of what was hidden, less their
+        own noise. So area-level and unit-level models are compared on one scale. The figures are
+        a little pessimistic, as the fits have less data, and noisy: mind the standard errors.
+
+        Parameters
+        ----------
+        candidates : dict
+            Functions by name. Each takes the survey's remaining rows, whose weights are scaled up
+            within each area, and returns `Estimates` of all the areas.
+        response, by, poverty_line
+            As for `direct`.
+        indicator : {"mean", "headcount", "gap", "severity"}
+        folds, seed : int
+
+        Returns
+        -------
+        DataFrame
+            The best candidate first: its ``rmse`` over all areas, and the ``claimed_rmse`` of its
+            own standard errors; the ``coverage`` of 95% intervals that these imply for normal
+            errors; its ``bias``; ``rmse_sampled`` and ``rmse_unsampled``; and the ``mse`` and its
+            excess over the best, ``mse_diff``, each with a standard error.
+        """
+        from bayes_sae.survey.validation import validate
+
+        choose(dict.fromkeys(["mean", "headcount", "gap", "severity"]), indicator, "indicator")
+        sample = self._by(by, None, None, response, poverty_line)
+        y = numbers(sample.data, response, area=sample.area)
+        ((_, values),) = sample.indicator_values(y, indicator, poverty_line)
+        return validate(sample, indicator, values, self._weights, candidates, folds, seed, progress)
 
     def direct(
         self,

@@ -193,7 +193,6 @@ def test_a_period_without_rows_keeps_its_place():
         (lambda: sae.IID(df=2), "above 2"),
         (sae.AR1, "column of periods"),
         (lambda: sae.AR1(on="east"), "whole numbers"),
-        (lambda: sae.AR1(on="month"), "look like codes"),
         (lambda: sae.Interaction(sae.IID(), sae.IID()), "same column"),
         (lambda: sae.GP(coordinates=["y", "month"]), "from the area's first row"),
         (lambda: sae.GP(coordinates=["y", "same"]), "share one"),

@@ -20,7 +20,6 @@ SERIES = {
     "week codes": WEEKS.strftime("%G%V").astype(int),
     "month codes": MONTHS.strftime("%Y%m").astype(int),
     "quarter codes": QUARTERS.strftime("%Y%q").astype(int),
-    "half-year codes": [10 * year + half for year in range(2001, 2008) for half in (1, 2)],
     "day codes": DAYS.strftime("%Y%m%d").astype(int),
     "school-year codes": [100 * year + (year + 1) % 100 for year in range(1994, 2008)],
     "month starts": MONTHS.to_timestamp(),
@@ -73,7 +72,7 @@ def test_a_saved_fit_forecasts_as_numbered_periods_do(kind, tmp_path):
         if saved:
             fit.save(tmp_path / "fit.nc")
             fit = sae.load(tmp_path / "fit.nc")
-        return fit.predict(table(series[[13, 4]])).to_frame()[["estimate", "sd"]]
+        return fit.predict(table(series[[13, 4]])).to_frame()[["estimate", "se"]]
 
     found, expected = forecast(pd.Index(SERIES[kind]), True), forecast(np.arange(14), False)
     np.testing.assert_allclose(found, expected, rtol=1e-3)

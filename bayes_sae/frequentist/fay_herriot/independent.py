@@ -144,3 +144,20 @@ def fit_independent(
         zero_scales=() if sigma else (name,),
         capped=int(np.sum(corrected < 0)),
     )
+
+
+def adjusted_r_squared(y: np.ndarray, x: np.ndarray, sampling: np.ndarray) -> dict[str, np.ndarray]:
+    """That of least squares, and that of Lahiri and Suntornchost (2015).
+
+    Theirs takes the sampling variance out of both mean squares, by h(s, d) = 2s/(1 + exp(2d/s)),
+    which is close to s − d but never negative.
+    """
+    q, freedom = np.linalg.qr(x)[0], len(y) - x.shape[1]
+    require_freedom(len(y), x.shape[1], 1)
+    squares = np.array([np.sum((y - q @ (q.T @ y)) ** 2) / freedom, y.var(ddof=1)])
+    noise = np.array([sampling @ (1 - np.sum(q**2, axis=1)) / freedom, sampling.mean()])
+    logs = np.log(squares) - np.logaddexp(0, 2 * noise / squares)
+    return {
+        "adjusted": 1 - squares[:1] / squares[1],
+        "lahiri_suntornchost": -np.expm1(logs[:1] - logs[1]),
+    }

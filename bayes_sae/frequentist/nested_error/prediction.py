@@ -1,9 +1,11 @@
 """Best predictors of the effects, and the EBLUP of area means with its MSE."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_sae.frequentist.jackknife import Predicted, jackknife
 from bayes_sae.frequentist.nested_error.sample import Grouping, Sample, UnitSolution
 
 
@@ -104,6 +106,22 @@ class AreaMeans:
         effects = np.where(seen, self.population.take(outer), solution.variances[0] ** 0.5 * fresh)
         truth = self._share(y) + self.covariates @ solution.coefficients + self.rest * effects
         return y, truth + np.sqrt(solution.variances[2] * self.noise) * noise
+
+    def jackknife(
+        self, solve: Callable[..., UnitSolution], solution: UnitSolution, y: np.ndarray
+    ) -> np.ndarray:
+        """The MSE from refits without each sampled area."""
+        sample = self.sample
+
+        def predicted(found: UnitSolution) -> Predicted:
+            doubt = self.population.take(
+                shrink(sample, found, y)[0].outer_variance, found.variances[0]
+            )
+            return self.predict(found, y), self.rest**2 * doubt + found.variances[2] * self.noise
+
+        kept = (sample.outer != area for area in range(len(sample.areas)))
+        refits = (solve(sample.restricted(rows), y[rows]) for rows in kept)
+        return jackknife(predicted(solution), map(predicted, refits))
 
     def mse(self, solution: UnitSolution) -> np.ndarray:
         """g₁ + g₂ + 2g₃ (Prasad and Rao 1990), with the bias term of Datta and Lahiri (2000)."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_sae.errors import DataError
+from bayes_sae.frequentist.jackknife import require_refittable
 
 
 class Grouping:
@@ -91,6 +92,15 @@ class Sample:
             self._columns = matrix @ rotation
             self._summarise()
         self.to_coefficients = rotation @ self._whiten
+
+    def restricted(self, rows: np.ndarray) -> "Sample":
+        """Some of the units."""
+        require_refittable(self.matrix[rows])
+        outer, inner = (
+            np.unique(c[rows], return_inverse=True)[1] for c in (self.outer, self.inner)
+        )
+        given = {"scale": self.scale[rows], "weights": self.weights[rows]}
+        return Sample(self.matrix[rows], outer, inner if self.two_fold else None, **given)
 
     def _summarise(self) -> float:
         """Set the basis's cluster means and cross-products; return the least eigenvalue met."""

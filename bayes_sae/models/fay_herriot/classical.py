@@ -1,7 +1,7 @@
 """The EBLUP of a Fay–Herriot model, with its labels."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ from bayes_sae.frequentist.fay_herriot import correlated
 from bayes_sae.frequentist.fay_herriot.bootstrap import bootstrap_errors
 from bayes_sae.frequentist.fay_herriot.independent import fit_independent
 from bayes_sae.frequentist.fay_herriot.solution import AreaSolution
+from bayes_sae.frequentist.jackknife import Predicted, jackknife, require_refittable
 from bayes_sae.models.base import Fit
 from bayes_sae.models.diagnostics import Diagnostics
 from bayes_sae.models.fay_herriot.observations import Observations
@@ -24,6 +25,7 @@ from bayes_sae.models.fay_herriot.results import finished
 from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
 
 if TYPE_CHECKING:
+    from bayes_sae.latent.model import LatentModel
     from bayes_sae.models.fay_herriot.model import FayHerriot
     from bayes_sae.models.plug_in import PlugIn
 
@@ -61,14 +63,12 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
     def _plug_in(self) -> "PlugIn":
         from bayes_sae.frequentist.mixed import MixedSolution
         from bayes_sae.models.fay_herriot.latent import build_latent
-        from bayes_sae.models.plug_in import PlugIn
+        from bayes_sae.models.plug_in import PlugIn, located
 
         latent, found = build_latent(self.model, classical=True), self.solution
-        values, spreads = {}, []
+        values, spreads = located(latent, found.hyperparameters), []
         for p in latent.parameters:
-            # A scale of zero has no place on the unbounded scale, and one this small acts as it.
-            least = 1e-6 * latent.predictor.scale * p.unit if p.is_scale else -np.inf
-            values[p.name] = value = np.array([max(found.hyperparameters[p.name], least)])
+            value = values[p.name]
             step = 1e-7 * np.abs(value - p.lower)
             spreads += [
                 *(p.free(value + step) - p.free(value)) / step * found.hyperparameter_se[p.name]
@@ -80,6 +80,15 @@ class ClassicalFayHerriotFit(Fit["FayHerriot"]):
             values=values, coefficients=found.coefficients, covariance=covariance
         )
         return PlugIn(latent, solution)
+
+    def _latent_point(self) -> "tuple[LatentModel, np.ndarray]":
+        return self._plug_in.estimate
+
+    def _freedom(self) -> float:
+        return float(self.model.seen.sampled.sum() - len(self.solution.coefficients))
+
+    def _explained(self) -> dict[str, np.ndarray]:
+        return self.model.explained()
 
     def fitted_terms(self) -> list[Term]:
         return self.model.terms
@@ -227,6 +236,27 @@ def _solver(model: "FayHerriot", method: str) -> _Solver:
     return _Solver(fit, refit, matrix, lambda found: covariance(found.hyperparameters))
 
 
+def _jackknife(seen: Observations, solver: _Solver, found: AreaSolution) -> np.ndarray:
+    """Each area's own direct estimate stays in its prediction; only the parameters go without."""
+    if solver.sampling.ndim > 1:
+        raise SpecificationError(
+            "The jackknife needs areas that are independent, with one row each. Use mse='bootstrap'."
+        )
+    y, matrix = seen.response - seen.offset, seen.design.matrix
+
+    def predicted(refit: AreaSolution) -> Predicted:
+        fixed, variance = matrix @ refit.coefficients, refit.effect_variance
+        gamma = np.where(seen.sampled, variance / (variance + solver.sampling), 0.0)
+        return fixed + gamma * np.nan_to_num(y - fixed), variance * (1 - gamma)
+
+    def without(row: int) -> Predicted:
+        kept = seen.sampled & (np.arange(len(y)) != row)
+        require_refittable(matrix[kept])
+        return predicted(solver.refit(np.where(kept, y, np.nan)))
+
+    return jackknife(predicted(found), map(without, np.flatnonzero(seen.sampled)))
+
+
 def _problems(found: AreaSolution, analytic: bool) -> list[str]:
     problems = []
     if not found.converged:
@@ -270,8 +300,8 @@ def fit_classical(
             f"method={method!r} cannot fit a model with {' and '.join(features)}. Use "
             "method='nuts', or leave that out for a classical cross-check."
         )
-    analytic = choose({"analytic": True, "bootstrap": False}, mse, "kind of mse")
-    if analytic and replicates is not None:
+    choose(dict.fromkeys(["analytic", "bootstrap", "jackknife"]), mse, "kind of mse")
+    if mse != "bootstrap" and replicates is not None:
         raise SpecificationError("replicates= is for mse='bootstrap'.")
     replicates = 500 if replicates is None else replicates
     if not pd.api.types.is_integer(replicates) or replicates < 2:
@@ -280,9 +310,11 @@ def fit_classical(
         )
     seen, solver = model.seen, _solver(model, method)
     found = solver.fit(seen.response - seen.offset)
-    problems, errors = _problems(found, analytic), None
+    problems, errors = _problems(found, mse == "analytic"), None
     figures = {"boundary": bool(found.zero_scales or found.on_bounds), "mse": mse}
-    if not analytic:
+    if mse == "jackknife":
+        found = replace(found, mse=_jackknife(seen, solver, found))
+    if mse == "bootstrap":
         check_size(replicates, len(seen.response))
         errors = bootstrap_errors(
             seen.design.matrix @ found.coefficients,

@@ -93,6 +93,9 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
             spread = np.atleast_2d(likelihood.error_scale(posterior.values)).mean(axis=0)
         return fitted, likelihood.response - fitted, spread
 
+    def _explained(self) -> dict[str, np.ndarray]:
+        return super()._explained() | self.model.explained()
+
     def _keys(self) -> pd.DataFrame:
         model = self.model
         return pd.DataFrame(model.observations()[[model.area, *model.by, *model.outcome_keys]])

@@ -63,6 +63,12 @@ class DirectLikelihood(Likelihood):
         scores = normal_log_density(factor.solve((self.response - eta).T), 0.0, 1.0).sum(axis=0)
         return scores + np.sum(self._jacobian) - np.log(np.abs(factor.U.diagonal())).sum()
 
+    def moments(self, eta: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean(eta), self.error_scale(values) ** 2 + 0 * eta
+
+    def data(self) -> dict[str, np.ndarray]:
+        return {"sampling_se": np.sqrt(self.variances)}
+
     def rough(self) -> tuple[np.ndarray, np.ndarray]:
         if self.link is IDENTITY:
             return self.response, 1 / self.variances

@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.data.columns import require_columns
+from bayes_sae.data.columns import domains, require_columns
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.effects import IID, Effect, as_effects, bind_effects, with_trends
 from bayes_sae.effects.multiplied import multiplied
 from bayes_sae.errors import DataError, SpecificationError, choose, listing
 from bayes_sae.estimates import Estimates
-from bayes_sae.frequentist.fay_herriot.independent import METHODS
+from bayes_sae.frequentist.fay_herriot.independent import (
+    METHODS,
+    adjusted_r_squared,
+    fit_independent,
+)
 from bayes_sae.models.base import Fit
 from bayes_sae.models.bayesian import BayesianModel
 from bayes_sae.models.fay_herriot import responses, tables
@@ -25,6 +29,7 @@ from bayes_sae.models.fay_herriot.transforms import IDENTITY, LINKS, TRANSFORMS
 from bayes_sae.models.fay_herriot.variances import KINDS
 from bayes_sae.models.log_variance import is_formula
 from bayes_sae.models.rows import absent_areas, sorted_rows, warn_of_absent, written_out
+from bayes_sae.models.selection import Regression, Selecting
 from bayes_sae.priors import Prior, shrunk_by
 
 if TYPE_CHECKING:
@@ -37,14 +42,14 @@ _LAWS = {
 }
 
 
-class FayHerriot(BayesianModel):
+class FayHerriot(Selecting, BayesianModel):
     """Improve direct estimates with area-level covariates (Fay and Herriot 1979).
 
     The direct estimate of area i is yᵢ ~ N(θᵢ, Dᵢ), with Dᵢ known, and θᵢ = xᵢ'β + uᵢ.
 
     Besides ``"nuts"``, ``fit`` takes ``method="reml"``, ``"ml"``, ``"moments"`` or
-    ``"adjusted_reml"`` (whose variance is never zero), each with ``mse="analytic"`` or
-    ``"bootstrap"``. The bootstrap takes ``replicates``, ``scheduler`` and ``progress``.
+    ``"adjusted_reml"`` (whose variance is never zero), each with ``mse="analytic"``,
+    ``"jackknife"`` or ``"bootstrap"``. The bootstrap takes ``replicates``, ``scheduler`` and ``progress``.
 
     Parameters
     ----------
@@ -260,6 +265,32 @@ class FayHerriot(BayesianModel):
         }
         return [feature for feature, present in found.items() if present]
 
+    def _linear(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sampled rows, and their estimates and variances on the scale of η, less any offset."""
+        if len(self.outcomes) > 1:
+            raise SpecificationError("This is for a model of one response.")
+        likelihood = self.latent.likelihood
+        guess, precision = likelihood.rough()
+        return (
+            likelihood.rows,
+            guess - np.broadcast_to(self.seen.offset, len(self.data))[likelihood.rows],
+            1 / precision,
+        )
+
+    def _regression(self) -> Regression:
+        rows, y, variance = self._linear()
+        fit = partial(fit_independent, y, sampling_variance=variance, method="ml")
+        weights = 1 / (variance + fit(np.ones((len(y), 1))).effect_variance)
+        areas = domains(self.data.iloc[rows], self.area)[1]
+        return Regression(rows, y, weights, areas, lambda matrix: fit(matrix).log_likelihood)
+
+    def explained(self) -> dict[str, np.ndarray]:
+        """The R² that do not depend on the fit; see ``fit.r_squared``."""
+        if len(self.outcomes) > 1 or self.design.has_shrunk:
+            return {}
+        rows, y, variance = self._linear()
+        return adjusted_r_squared(y, self.design.matrix[rows], variance)
+
     def arguments(self) -> dict[str, Any]:
         names = ["formula", "area", "by", "effects", "priors", "indicator"]
         names += ["sampling_variance", "transform", "link", "likelihood", "multipliers"]
@@ -269,7 +300,7 @@ class FayHerriot(BayesianModel):
 
     def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         classical = {method: partial(fit_classical, self, method) for method in METHODS}
-        return {"nuts": self._nuts, **classical}
+        return {**self._samplers(), **classical}
 
     def _build_latent(self) -> "LatentModel":
         from bayes_sae.models.fay_herriot.latent import build_latent

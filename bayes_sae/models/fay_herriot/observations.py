@@ -170,7 +170,7 @@ def observe(
     refuse_rows(
         table,
         sampled & ~((modelled > 0) & np.isfinite(modelled) | np.isnan(modelled) & unknown_ok),
-        "The sampling variance is zero, a rounding error away from it, or unknown",
+        "The sampling variance, rounding error aside, is zero or unknown",
         area=area,
         advice=_NO_VARIANCE,
     )

@@ -33,6 +33,12 @@ class ShareLikelihood(Likelihood):
     def log_density(self, eta: Value, values: Values) -> Value:
         return _BINOMIAL.log_density(self._counts, eta, self.sizes, values)
 
+    def moments(self, eta: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean(eta), self.mean(eta) * self.mean(-eta) / self.sizes
+
+    def data(self) -> dict[str, np.ndarray]:
+        return {"n_effective": self.sizes}
+
     def rough(self) -> tuple[np.ndarray, np.ndarray]:
         return _BINOMIAL.rough(self._counts, self.sizes)
 

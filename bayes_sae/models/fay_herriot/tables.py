@@ -131,7 +131,10 @@ def join_covariates(
     found = match_ids(row_ids(data, keys), row_ids(table, keys), where="the covariates")
     rows[found] = np.arange(len(data))
     # Spare columns come along too, for estimates(by=...).
-    for name in [*columns, *(c for c in data.columns.drop_duplicates(False) if c not in table)]:
+    for name in [
+        *columns,
+        *(c for c in data.columns.drop_duplicates(keep=False) if c not in table),
+    ]:
         if name in data:
             table[name] = data[name].array.take(rows, allow_fill=True)
     shapes = getattr(data, "active_geometry_name", None)

@@ -62,6 +62,9 @@ class MixedGLMMFit(CountEstimates, Fit["GLMM"]):
     def residuals(self, level: str = "observation") -> pd.DataFrame:
         return self._simulated.residuals(level)
 
+    def _latent_point(self) -> tuple[LatentModel, np.ndarray]:
+        return self._plug_in.estimate
+
     def fitted_terms(self) -> list[Term]:
         return self.model.terms
 

@@ -203,7 +203,7 @@ class GLMM(BayesianModel):
 
     def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
         return {
-            "nuts": self._nuts,
+            **self._samplers(),
             "laplace": partial(fit_laplace, self),
             "ml": partial(fit_ml, self),
             "raw": partial(fit_raw, self),

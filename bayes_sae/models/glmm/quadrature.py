@@ -14,11 +14,13 @@ from bayes_sae.errors import SpecificationError, choose, listing
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.frequentist.counts import QuadratureFit, fit_quadrature
+from bayes_sae.latent.model import LatentModel
+from bayes_sae.latent.predictor import FLAT
 from bayes_sae.models.base import Fit
 from bayes_sae.models.diagnostics import Diagnostics
 from bayes_sae.models.glmm.domains import Domains
 from bayes_sae.models.glmm.fit import CountEstimates
-from bayes_sae.models.plug_in import wald_table
+from bayes_sae.models.plug_in import located, wald_table
 
 if TYPE_CHECKING:
     from bayes_sae.models.glmm.census import ModelDraws
@@ -242,6 +244,13 @@ class QuadratureGLMMFit(CountEstimates, Fit["GLMM"]):
         values = self._family_values(errors[:, size:-1])
         values[f"{name}_sigma"] = np.full((_PREDICTED, 1), found.sigma)
         return Posterior(1, found.coefficients + errors[:, :size], values, {name: effect})
+
+    def _latent_point(self) -> tuple[LatentModel, np.ndarray]:
+        own = self.model.latent
+        latent = LatentModel(own.predictor, own.likelihood, FLAT, own.weights)
+        values = {k: v[0] for k, v in self._family_values().items()}
+        found = located(latent, values | {f"{self._term.name}_sigma": self.solution.sigma})
+        return latent, np.hstack([p.free(found[p.name]) for p in latent.parameters])
 
     def fitted_terms(self) -> list[Term]:
         return self.model.terms

@@ -63,7 +63,9 @@ def adapted(
     return plain.arguments() | {
         "formula": " + ".join([plain.formula, *added]),
         "effects": _effects(plain, sloped),
-        "priors": dict.fromkeys(added, Prior("Shrinkage")) | dict(priors or {}),
+        "priors": dict.fromkeys(added, Prior("Shrinkage"))
+        | _scale(plain, areas, added)
+        | dict(priors or {}),
         "transform": "learned",
         "residual_variance": "hierarchical" if varied else "common",
         "scale_factors": SCALE if scaled else None,
@@ -72,6 +74,19 @@ def adapted(
         "matched": True,
         "notes": notes,
     }
+
+
+def _scale(model: NestedError, areas: np.ndarray, added: list[str]) -> dict[str, Prior]:
+    """The means can explain no more than how the areas differ without them."""
+    from bayes_sae.frequentist.nested_error.sample import Grouping
+    from bayes_sae.models.nested_error.rough import RoughFit
+
+    if not added or "tight" not in X:
+        return {}
+    t = model.transform_choice.at({}).forward(model.y)
+    rough = RoughFit.of(model.matrix, t, Grouping(areas))
+    sd = np.sqrt(rough.effect_variance) * (0.5 if "half" in X else 1)
+    return {"shrinkage_sigma": Prior("HalfStudentT", nu=3, sigma=float(sd))}
 
 
 def _has_alike_rows(model: NestedError, areas: np.ndarray) -> bool:

@@ -65,6 +65,9 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
     def _survey_units(self) -> SurveyUnits:
         return self._drawn(min(_CHECK_DRAWS, self.posterior.n_draws)).survey_units()
 
+    def _variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self._drawn(min(_CHECK_DRAWS, self.posterior.n_draws)).variances()
+
     @property
     def uses_weights(self) -> bool:
         return self.model.weights is not None

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 MOST_MEANS = 8
 # A sampled group for each mean, and the share of the survey that the census may lack.
 _GROUPS_EACH, _MOST_ABSENT = 4, 0.1
+_ROUNDS, _LEAST_BETWEEN = 5, 0.05
 X = os.environ.get("X", "")
 
 
@@ -54,11 +55,14 @@ def reduced_means(
     found = []
     for on in levels:
         ids, codes = domains(cells, on)
-        found.append(_reduced(model, ids, Grouping(codes, sizes).mean(means)))
+        groups = Grouping(codes, sizes)
+        found.append(_reduced(model, ids, groups.mean(means), groups.totals))
     return found
 
 
-def _reduced(model: NestedError, ids: pd.DataFrame, means: np.ndarray) -> Reduced:
+def _reduced(
+    model: NestedError, ids: pd.DataFrame, means: np.ndarray, sizes: np.ndarray
+) -> Reduced:
     (on,), x = ids.columns, model.matrix
     sampled, codes = domains(model.survey, on)
     own = Grouping(codes, model.unit_weights).mean(x)
@@ -76,8 +80,13 @@ def _reduced(model: NestedError, ids: pd.DataFrame, means: np.ndarray) -> Reduce
             return Reduced(on, ids, f"There are no means by {on}: the census lacks too many.")
         warn(f"{lacks}. Their means are taken from the survey.")
         ids, means = pd.concat([ids, sampled[absent]]), np.vstack([means, own[absent]])
+        sizes = np.append(sizes, np.full(absent.sum(), np.median(sizes)))
     ids, seen = ids.reset_index(drop=True), match_ids(sampled[on], ids[on])
 
+    if "rel" in X:
+        means = _steadied(
+            means, sizes, np.var(x - own[codes], axis=0) * len(x) / max(len(x) - len(own), 1)
+        )
     # A column that is constant within groups is its own mean.
     varies = np.abs(x - own[codes]).max(axis=0) > 1e-9 * np.abs(x).max(axis=0)
     varies &= means[seen].std(axis=0) > 1e-6 * x.std(axis=0)
@@ -95,7 +104,28 @@ def _reduced(model: NestedError, ids: pd.DataFrame, means: np.ndarray) -> Reduce
         what, values = _components(means[:, kept], most)
         names = [f"component_{k + 1}" for k in range(values.shape[1])]
     columns = dict(zip(_plain_names(on, names), values.T, strict=True))
+    if "idx" in X and len(kept) > 1:
+        columns[f"mean_index_by_{on}"] = model.index.values(means)
+    if "size" in X and np.ptp(sizes[seen]):
+        columns[f"log_size_by_{on}"] = np.log(sizes)
+    if "rank" in X and np.ptp(sizes[seen]):
+        columns[f"size_rank_by_{on}"] = pd.Series(sizes).rank(pct=True).to_numpy()
     return Reduced(on, ids.assign(**columns), f"Each {on} has the {what}, which are shrunk.")
+
+
+def _steadied(means: np.ndarray, sizes: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """Means drawn towards their average, as far as a small group's are due to chance.
+
+    What a mean tells of its place is what would last if other people lived there (Lüdtke and
+    others 2008). A dozen people would otherwise give an area an extreme value, and great leverage.
+    """
+    noise, centre = within / sizes[:, None], np.average(means, axis=0, weights=np.sqrt(sizes))
+    between = np.var(means, axis=0) + 1e-300
+    for _ in range(_ROUNDS):
+        weights = (between / (between + noise)) ** 2
+        excess = np.sum(weights * ((means - centre) ** 2 - noise), axis=0) / weights.sum(axis=0)
+        between = np.maximum(excess, _LEAST_BETWEEN * noise.mean(axis=0)) + 1e-300
+    return centre + (means - centre) * between / (between + noise)
 
 
 def _components(means: np.ndarray, most: int) -> tuple[str, np.ndarray]:

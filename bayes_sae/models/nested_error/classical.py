@@ -33,7 +33,19 @@ from bayes_sae.models.nested_error.layout import (
 from bayes_sae.models.nested_error.misfit import SurveyUnits
 
 if TYPE_CHECKING:
+    from bayes_sae.latent.model import LatentModel
     from bayes_sae.models.nested_error.model import NestedError
+
+
+def classical_class(model: NestedError, method: str) -> type[NestedErrorFit]:
+    """The kind of fit that a method gives, or an error if it does not suit the model."""
+    require_supported(model, method)
+    if has_intercepts_only(model):
+        layout_of(model, method)
+        return ClassicalFit
+    from bayes_sae.models.nested_error.mixed import MixedFit
+
+    return MixedFit
 
 
 def fit_classical(model: NestedError, method: str, seed: int) -> NestedErrorFit:
@@ -128,6 +140,30 @@ class ClassicalFit(NestedErrorFit):
             effect, doubt = 0 * effect, solution.variances[0] + 0 * doubt
         sd = np.sqrt(sample.scale**2 * self.unit_variance(self.model.survey) + doubt)
         return SurveyUnits(fixed, fixed + effect, sd, self.transform)
+
+    def _latent_point(self) -> tuple[LatentModel, np.ndarray]:
+        from bayes_sae.models.nested_error.likelihood import build_latent
+        from bayes_sae.models.plug_in import located
+
+        if METHODS[self.method].weighted:
+            raise SpecificationError(
+                f"method={self.method!r} has no measure of influence. Use 'nuts' or 'reml'."
+            )
+        latent = build_latent(self.model, classical=True)
+        scale: Any = latent.likelihood.scale  # type: ignore[attr-defined]
+        stretch = np.ravel(scale.parts({k: np.array([v]) for k, v in self.estimated.items()})[2])[0]
+        sds = stretch * np.sqrt(self.solution.variances[self.layout.sample.free])
+        names = [f"{name}_sigma" for name in [*self.layout.names, "residual"]]
+        found = located(latent, dict(zip(names, sds, strict=True)) | self.estimated)
+        return latent, np.hstack([p.free(found[p.name]) for p in latent.parameters])
+
+    def _variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        outer, inner, _ = self.solution.variances
+        residual = np.mean(self.layout.sample.scale**2 * self.unit_variance(self.model.survey))
+        of_areas = outer * (list(self.layout.levels[0].columns) == [self.model.area])
+        return self.solution.coefficients[None], *np.array(
+            [[of_areas], [outer + inner], [residual]]
+        )
 
     def fitted_terms(self) -> list[Term]:
         return [term for term in self.model.terms if term.name in self.layout.names]

@@ -58,7 +58,7 @@ def from_means(
     fit: ClassicalFit, request: MeansRequest, *, mse: str = "analytic", replicates: int = 200
 ) -> Estimates:
     """The EBLUP, or the pseudo-EBLUP after a weighted fit."""
-    choose(dict.fromkeys(["analytic", "bootstrap", "none"]), mse, "mse")
+    choose(dict.fromkeys(["analytic", "bootstrap", "jackknife", "none"]), mse, "mse")
     layout, area, solution = fit.layout, fit.model.area, fit.solution
     if list(layout.levels[0].columns) != [area]:
         raise SpecificationError(
@@ -79,6 +79,8 @@ def from_means(
     errors, variance = None, np.full(len(estimate), np.nan)
     if mse == "analytic":
         variance = predictor.mse(solution)
+    if mse == "jackknife":
+        variance = predictor.jackknife(METHODS[fit.method].solve, solution, fit.response)
     if mse == "bootstrap":
         replicate = partial(_mean_error, predictor, METHODS[fit.method].solve, solution)
         errors = np.array(_bootstrap(replicate, replicates, request.running))

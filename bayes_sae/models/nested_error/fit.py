@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from bayes_sae.census.covariates import compare_covariates
 from bayes_sae.census.lines import Lines
+from bayes_sae.data.columns import domains
 from bayes_sae.errors import SpecificationError, listing, suggestion, warn
 from bayes_sae.estimates import Estimates
+from bayes_sae.frequentist.nested_error.sample import Grouping
 from bayes_sae.models.base import Fit
 from bayes_sae.models.nested_error import misfit
 from bayes_sae.models.nested_error.misfit import SurveyUnits
@@ -41,6 +44,35 @@ class NestedErrorFit(Fit["NestedError"]):
     @abstractmethod
     def uses_weights(self) -> bool:
         """Whether survey weights entered the fit."""
+
+    @abstractmethod
+    def _variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Draws of β, and of the variances of areas' effects, of all effects, and of errors."""
+
+    def _explained(self) -> dict[str, np.ndarray]:
+        coefficients, of_areas, of_effects, of_errors = self._variances()
+        fixed = self.model.matrix @ coefficients.T + self.model.offset[:, None]
+        areas = Grouping(domains(self.model.survey, self.model.area)[1])
+        units, means = fixed.var(axis=0), areas.mean(fixed).var(axis=0)
+        return super()._explained() | {
+            "unit": units / (units + of_effects + of_errors),
+            "area": means / np.maximum(means + of_areas, 1e-300),
+        }
+
+    def _freedom(self) -> np.ndarray:
+        x, found = self.model.matrix, np.full(self.model.matrix.shape[1], np.nan)
+        groupings = [domains(self.model.survey, t.on)[1] for t in self.model.terms if t.on]
+        used = 0
+        for codes in [*sorted(groupings, key=np.max), np.arange(len(x))]:
+            first = np.unique(codes, return_index=True)[1][codes]
+            own = np.isnan(found) & (np.abs(x - x[first]).max(axis=0) <= 1e-12 * np.abs(x).max(0))
+            found[own], used = max(codes.max() + 1 - used - own.sum(), 1), codes.max() + 1
+        # A slope that varies is known only as well as its levels tell.
+        for term in self.model.terms:
+            names = {name for axis in term.axes if axis.is_copies for name in axis.ids}
+            varies = np.isin(self.model.design.names, list(names))
+            found[varies] = np.minimum(found[varies], max(len(term.levels) - 1, 1))
+        return found
 
     @cached_property
     def survey_units(self) -> SurveyUnits:
@@ -109,7 +141,8 @@ class NestedErrorFit(Fit["NestedError"]):
         **options
             After a Bayesian fit, ``draws``: how many of its draws to use (1,000 for a census).
             After a classical fit, ``replicates`` (200), and ``mse``: ``"analytic"`` (the default
-            with ``means``), ``"bootstrap"`` (the default with a census) or ``"none"``.
+            with ``means``), ``"jackknife"`` (with ``means``), ``"bootstrap"`` (the default with a
+            census) or ``"none"``.
             With slopes, smooths or structured effects, ``mse`` is ``"simulated"`` or ``"none"``.
             ``simulations`` (50) serves EB indicators that have no closed form. After ``"ell"`` and
             ``"survey_regression"``, ``replicates`` and ``residuals="normal"`` or ``"empirical"``.
@@ -150,7 +183,11 @@ class NestedErrorFit(Fit["NestedError"]):
             lines, units = request.engine["poverty_line"], self.survey_units
             table = misfit.misfit_table(self.model, units, request.indicators, lines)
             levels = list(result.values()) if isinstance(result, dict) else [result]
-            misfit.warn_of_misfit(self.model, units, table, levels)
+            cautions = misfit.complaints(self.model, units, table, levels)
+            for each in levels:
+                each.lines, each.cautions = lines if lines.lines else None, cautions
+            for caution in cautions:
+                warn(caution)
         return result
 
     def predict(self, rows: pd.DataFrame, *, seed: int | None = None, **options: Any) -> Estimates:

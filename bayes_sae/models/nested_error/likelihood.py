@@ -69,6 +69,9 @@ class UnitLikelihood(Likelihood):
         varying = jacobian if self.scale.parameters else None
         return Gaussian(response, self.factors**2, variances, groups, varying)
 
+    def moments(self, eta: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        return eta, self.error_sd(values) ** 2 + 0 * eta
+
     def rough(self) -> tuple[np.ndarray, np.ndarray]:
         return self.scale.reference, (self.rough_sigma * self.factors) ** -2.0
 
@@ -98,6 +101,12 @@ class UnitLikelihood(Likelihood):
 
     def log_prior(self, values: Values) -> Value:
         return self.variance.log_prior(values)
+
+    def data(self) -> dict[str, np.ndarray]:
+        return {} if np.all(self.factors == 1) else {"scale_factors": self.factors}
+
+    def auxiliary(self, values: Values) -> Values:
+        return self.variance.auxiliary(values)
 
     def derived(self, values: Values) -> Values:
         return self.variance.derived(values)

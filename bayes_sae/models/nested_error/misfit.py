@@ -19,9 +19,10 @@ from scipy import special
 from bayes_sae.census.lines import Lines
 from bayes_sae.census.transforms import Transform
 from bayes_sae.data.columns import domains, numbers
-from bayes_sae.errors import DataError, warn
+from bayes_sae.errors import DataError
 from bayes_sae.estimates.indicators import Indicator, Mean, Poverty, Quantile
 from bayes_sae.frequentist.nested_error.sample import Grouping
+from bayes_sae.models.weighting import effective_weights
 
 if TYPE_CHECKING:
     from bayes_sae.estimates import Estimates
@@ -33,6 +34,8 @@ _GROUPS, _LEAST_IN_GROUP = 5, 50
 LEVEL = 0.001
 # A bias of half an SE takes an interval's coverage from 95% to 92%.
 _MATTERS = 0.5
+# Of the observed value.
+_NEGLIGIBLE = 0.005
 # Integrals run over this many SDs, in this many points.
 _REACH, _POINTS = 6.0, 48
 _WEIGHT_NAMES = re.compile(
@@ -104,8 +107,11 @@ def misfit_table(
         learned = learner.calibrated([(units.mean[None], units.sd[None])], cdf=cdf)
         units = replace(units, transform=learned.at(0))
     levels, rows = survey_lines(model, lines), []
-    # The fit has made these sum to nearly zero, which takes their noise out of the overall figure.
+    # The fit has matched the scores' mean and variance, which takes their noise out of the overall
+    # figure; all but what remains because it weighs the areas otherwise.
     fitted = np.column_stack([np.ones(len(y)), scores, scores**2])
+    own = effective_weights(w, domains(model.survey, model.area)[1])
+    remainders = w @ fitted[:, 1:] / w.sum() - [0, np.average(scores**2, weights=own)]
     for indicator in indicators:
         line = levels[indicator.line] if indicator.needs_line else np.nan
         if not isinstance(indicator, Mean | Poverty) or indicator.is_total or line is None:
@@ -121,10 +127,11 @@ def misfit_table(
         for label, inside in _members(group):
             share = w[inside] / w[inside].sum()
             left = errors[inside] - share @ errors[inside]
+            unfitted = 0.0
             if label == ALL and len(y) > _LEAST_IN_GROUP:
-                root = share[:, None]
-                left = left - fitted @ np.linalg.lstsq(fitted * root, left * share)[0]
-            se = np.sqrt(max(share**2 @ left**2, share**2 @ least[inside]))
+                slopes = np.linalg.lstsq(fitted * share[:, None], left * share)[0]
+                left, unfitted = left - fitted @ slopes, np.sum((slopes[1:] * remainders) ** 2)
+            se = np.sqrt(max(share**2 @ left**2, share**2 @ least[inside]) + unfitted)
             pair = share @ observed[inside], share @ predicted[inside]
             rows.append((indicator.name, label, int(inside.sum()), *pair, pair[1] - pair[0], se))
     names = ["indicator", "group", "n", "observed", "predicted", "difference", "se"]
@@ -146,17 +153,18 @@ def _members(group: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield str(k + 1), group == k
 
 
-def warn_of_misfit(
+def complaints(
     model: NestedError, units: SurveyUnits, table: pd.DataFrame, results: Sequence[Estimates]
-) -> None:
-    """Say so if a difference is beyond chance, and large beside the estimates' standard errors."""
+) -> list[str]:
+    """A warning, if a difference is beyond chance and large beside the estimates' own errors."""
     areas = Grouping(domains(model.survey, model.area)[1], model.unit_weights)
     group, frames, found = _groups(units.fixed), [each.to_frame() for each in results], []
     for name, own in table.groupby("indicator", sort=False):
         overall, parts = own.iloc[0], own.iloc[1:]
         ses = [frame.loc[frame["indicator"] == name, "se"].dropna() for frame in frames]
         se = min((each.median() for each in ses if len(each)), default=0.0)
-        if overall["p_value"] < LEVEL and abs(overall["difference"]) > _MATTERS * se:
+        least = max(_MATTERS * se, _NEGLIGIBLE * abs(overall["observed"]))
+        if overall["p_value"] < LEVEL and abs(overall["difference"]) > least:
             found.append(
                 f"{name!r} is {overall['observed']:.4g} but is predicted as "
                 f"{overall['predicted']:.4g}, a bias of {overall['difference']:+.3g}"
@@ -167,22 +175,21 @@ def warn_of_misfit(
             apart = (parts["difference"] - overall["difference"]).to_numpy()[group]
             between = areas.mean(apart).var() - apart.var() * np.mean(1 / np.bincount(areas.codes))
             widest = max((each.median() for each in ses if len(each)), default=0.0)
-            if between > (_MATTERS * widest) ** 2:
+            if between > max(_MATTERS * widest, least) ** 2:
                 worst = parts.loc[parts["p_value"].idxmin()]
                 found.append(
                     f"{name!r} is {worst['observed']:.4g} but is predicted as "
                     f"{worst['predicted']:.4g} in group {worst['group']} of {len(parts)} by fitted "
                     f"value, a bias of about ±{np.sqrt(between):.2g} for an area"
                 )
-    if found:
-        advice = "Use NestedError.adaptive, which learns the shape of the incomes from the survey."
-        if model.index and model.transform == "learned":
-            advice = "Give the formula curves or interactions, or add a Smooth."
-        warn(
-            f"The model misfits its own survey, where {'; '.join(found)}. The estimates will carry "
-            f"that bias, and their intervals do not allow for it. {advice} fit.misfit() has the "
-            "figures."
-        )
+    advice = "Use NestedError.adaptive, which learns the shape of the incomes from the survey."
+    if model.index and model.transform == "learned":
+        advice = "Give the formula curves or interactions, or add a Smooth."
+    message = (
+        f"The model misfits its own survey, where {'; '.join(found)}. The estimates will carry "
+        f"that bias, and their intervals do not allow for it. {advice} fit.misfit() has the figures."
+    )
+    return [message] if found else []
 
 
 def weights_test(model: NestedError, units: SurveyUnits, column: str) -> pd.Series:

@@ -14,6 +14,7 @@ from bayes_sae.effects import Term
 from bayes_sae.errors import choose
 from bayes_sae.estimates import Estimates
 from bayes_sae.frequentist.mixed import MixedSolution, solve_mixed
+from bayes_sae.latent.model import LatentModel
 from bayes_sae.models.nested_error.empirical_best import with_errors
 from bayes_sae.models.nested_error.fit import NestedErrorFit
 from bayes_sae.models.nested_error.likelihood import build_latent
@@ -84,6 +85,9 @@ class MixedFit(NestedErrorFit):
         spread = np.sqrt(np.mean(effect**2)) or 1.0
         return table.assign(fitted=fixed, residual=effect, standardised=effect / spread)
 
+    def _latent_point(self) -> tuple[LatentModel, np.ndarray]:
+        return self._plug_in.estimate
+
     def fitted_terms(self) -> list[Term]:
         return self.model.terms
 
@@ -96,6 +100,10 @@ class MixedFit(NestedErrorFit):
     def _survey_units(self) -> SurveyUnits:
         known = self._plug_in.known(_AVERAGED, np.random.default_rng(self.seed))
         return self._drawn(known).survey_units()
+
+    def _variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        known = self._drawn(self._plug_in.known(_AVERAGED, np.random.default_rng(self.seed)))
+        return tuple(part.mean(axis=0)[None] for part in known.variances())
 
     @classmethod
     def predictors(cls, method: str) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The nested-error model: its arguments, checked once for every way of fitting it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,25 +16,27 @@ from bayes_sae.data.design import Design
 from bayes_sae.data.formula import parse_formula
 from bayes_sae.effects import IID, Effect, as_effects, bind_effects, with_trends
 from bayes_sae.errors import DataError, SpecificationError, choose, listing
+from bayes_sae.frequentist.nested_error.likelihood import maximum_likelihood
+from bayes_sae.frequentist.nested_error.sample import Sample
 from bayes_sae.models.base import Fit
 from bayes_sae.models.bayesian import BayesianModel
 from bayes_sae.models.log_variance import is_formula
 from bayes_sae.models.nested_error.adaptive import adapted
 from bayes_sae.models.nested_error.bayesian import BayesianNestedErrorFit
 from bayes_sae.models.nested_error.census_means import reduced_means
-from bayes_sae.models.nested_error.classical import fit_classical
+from bayes_sae.models.nested_error.classical import classical_class, fit_classical
+from bayes_sae.models.nested_error.fit import NestedErrorFit
 from bayes_sae.models.nested_error.index import COLUMNS, FittedIndex
 from bayes_sae.models.nested_error.layout import METHODS, Layout
 from bayes_sae.models.nested_error.learning import Learner
 from bayes_sae.models.nested_error.response import TransformChoice
 from bayes_sae.models.nested_error.rough import constant_coefficients
 from bayes_sae.models.rows import sorted_rows, written_out
+from bayes_sae.models.selection import Regression, Selecting
 from bayes_sae.priors import shrunk_by
 from bayes_sae.progress import tell
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from bayes_sae.latent.model import LatentModel
 
 _VARIANCES = {
@@ -46,7 +47,7 @@ _VARIANCES = {
 _ERRORS = {"normal": "N(0, s²)", "student_t": "t(residual_df, 0, s)"}
 
 
-class NestedError(BayesianModel):
+class NestedError(Selecting, BayesianModel):
     """A unit-level model of a survey: T(yᵢⱼ) = xᵢⱼβ + uᵢ + kᵢⱼeᵢⱼ.
 
     Its fits predict area means from population covariate means, or any indicator from a census.
@@ -332,6 +333,21 @@ class NestedError(BayesianModel):
         fit.warn_of_ignored_weights()
         return fit
 
+    def fit_class(self, method: str) -> type[NestedErrorFit]:
+        """The kind of fit that a method gives, once it is known to suit the model."""
+        return classical_class(self, method) if method in METHODS else BayesianNestedErrorFit
+
+    def _regression(self) -> Regression:
+        likelihood: Any = self.latent.likelihood
+        y, areas = likelihood.scale.reference - self.offset, domains(self.survey, self.area)[1]
+
+        def height(matrix: np.ndarray) -> float:
+            sample = Sample(matrix, areas, scale=self.unit_scales)
+            return maximum_likelihood(sample, y, restricted=False).log_likelihood
+
+        weights = likelihood.factors**-2.0 * (1 if self.unit_weights is None else self.unit_weights)
+        return Regression(likelihood.rows, y, weights, areas, height)
+
     def _build_latent(self, *, plain: bool = False) -> "LatentModel":
         from bayes_sae.models.nested_error.likelihood import build_latent
 
@@ -340,18 +356,10 @@ class NestedError(BayesianModel):
     def _bayesian_fit(self, **fields: Any) -> BayesianNestedErrorFit:
         return BayesianNestedErrorFit(**fields)
 
-    def _non_centred(self) -> "NestedError":
-        """The model with area variances that can be drawn straight from their prior."""
-        plain = copy(self)
+    def plain_latent(self) -> "LatentModel":
         if self.residual_variance == "hierarchical":
-            plain.latent = self._build_latent(plain=True)
-        return plain
-
-    def prior_predictive(self, draws: int = 1000, *, seed: int | None = None) -> "xr.Dataset":
-        return BayesianModel.prior_predictive(self._non_centred(), draws, seed=seed)
-
-    def to_pymc(self) -> Any:
-        return BayesianModel.to_pymc(self._non_centred())
+            return self._build_latent(plain=True)
+        return self.latent
 
     def arguments(self) -> dict[str, Any]:
         names = (
@@ -366,7 +374,7 @@ class NestedError(BayesianModel):
         }
 
     def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
-        return {"nuts": self._nuts} | {name: partial(fit_classical, self, name) for name in METHODS}
+        return {**self._samplers()} | {name: partial(fit_classical, self, name) for name in METHODS}
 
     def equations(self) -> list[str]:
         response = self.transform_choice.describe(self.design.response_names[0])

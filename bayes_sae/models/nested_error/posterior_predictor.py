@@ -13,6 +13,8 @@ from scipy import special
 
 from bayes_sae.census.predictor import CensusPredictor, Normal, Residuals, StudentT
 from bayes_sae.census.transforms import Transform
+from bayes_sae.data.columns import domains
+from bayes_sae.frequentist.nested_error.sample import Grouping
 from bayes_sae.models.census_effects import census_effects
 from bayes_sae.models.nested_error.likelihood import DF, UnitLikelihood
 from bayes_sae.models.nested_error.misfit import SurveyUnits
@@ -81,6 +83,18 @@ class Drawn:
         cdf = partial(special.stdtr, np.median(values[DF])) if DF in values else special.ndtr
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(_TRANSFORM,)))
         return choice.learner.calibrated(self._units(), rng if self.uncertain else None, cdf)
+
+    def variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The coefficients, and the variances of areas' mean effects, of effects and of errors."""
+        posterior, likelihood = self.posterior, self._likelihood
+        areas = Grouping(domains(self.model.survey, self.model.area)[1])
+        effects = posterior.eta(self.latent, likelihood.rows)
+        effects -= self.latent.predictor.fixed(posterior.coefficients, likelihood.rows)
+        between, errors = (
+            areas.mean(effects.T).var(axis=0),
+            likelihood.error_sd(posterior.values) ** 2,
+        )
+        return posterior.coefficients, between, effects.var(axis=1), errors.mean(axis=1)
 
     def survey_units(self) -> SurveyUnits:
         """One distribution for each sampled unit, with the mean and variance of all the draws'."""

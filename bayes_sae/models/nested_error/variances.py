@@ -66,6 +66,9 @@ class ResidualVariance(ABC):
     def derived(self, values: Values) -> Values:
         return {}
 
+    def auxiliary(self, values: Values) -> Values:
+        return {}
+
 
 class Common(ResidualVariance):
     def __init__(self, model: NestedError, pilot: Pilot) -> None:
@@ -173,6 +176,11 @@ class Hierarchical(ByArea):
 
     def derived(self, values: Values) -> Values:
         return {BY_AREA: self.sigmas(values)}
+
+    def auxiliary(self, values: Values) -> Values:
+        at_zero, width = self._scores({**values, _STANDARD: 0.0})
+        scores = np.log(values[BY_AREA] / values[SIGMA]) / values[SPREAD]
+        return {_STANDARD: (scores - at_zero) / width}
 
     def _unsampled(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         return np.log(values[SIGMA][:, 0]), values[SPREAD][:, 0]

@@ -39,9 +39,8 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
         """
         require_probability(level, "level")
         solution, names = self.solution, self.model.design.names
-        freedom = np.inf if solution.bounds else self.seen.sum() - len(names)
         estimate, se = solution.values, np.sqrt(np.diag(solution.covariance))
-        margins = np.outer(se, [-1, 1]) * stdtrit(float(freedom), (1 + level) / 2)
+        margins = np.outer(se, [-1, 1]) * stdtrit(self._freedom(), (1 + level) / 2)
         limits = estimate[:, None] + margins
         limits[-1] = estimate[-1] * np.exp(margins[-1] / estimate[-1])
         if solution.bounds:
@@ -51,6 +50,10 @@ class SpatialRegressionFit(Fit["SpatialRegression"]):
             index=[*names, self.model.form.parameter or "", "residual_sigma"],
         )
         return table if solution.bounds else table.drop("")
+
+    def _freedom(self) -> float:
+        left = self.seen.sum() - len(self.model.design.names)
+        return np.inf if self.solution.bounds else float(left)
 
     def estimates(self) -> Estimates:
         """Each area's response as predicted from the covariates and the other areas' responses.

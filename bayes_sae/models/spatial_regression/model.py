@@ -177,7 +177,7 @@ class SpatialRegression(BayesianModel):
         return {name: getattr(self, name) for name in names}
 
     def methods(self) -> Mapping[str, Callable[..., Fit[Any]]]:
-        return {"nuts": self._nuts, "ml": self._fit_ml}
+        return {**self._samplers(), "ml": self._fit_ml}
 
     def _build_latent(self) -> "LatentModel":
         from bayes_sae.models.spatial_regression.likelihood import build_latent

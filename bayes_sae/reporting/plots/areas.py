@@ -34,6 +34,7 @@ def intervals(
     names: Any = None,
     level: float = 0.95,
     max_cv: float = 0.2,
+    per: float | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Each area's estimate and interval, in order of size. Up to 40 areas are named.
@@ -41,14 +42,14 @@ def intervals(
     Parameters
     ----------
     estimates : Estimates or fit
-    indicator, where, max_cv, ax
+    indicator, where, max_cv, per, ax
         As in `choropleth`.
     names : Series or dict, optional
         The areas' names by id.
     level : float
         The probability of the intervals.
     """
-    chosen = Selection.of(estimates, indicator, where, level=level, max_cv=max_cv)
+    chosen = Selection.of(estimates, indicator, where, level=level, max_cv=max_cv, per=per)
     return draw_intervals(chosen, names, level, max_cv, ax)
 
 
@@ -85,6 +86,7 @@ def against_direct(
     indicator: str | None = None,
     where: Where = None,
     max_cv: float = 0.2,
+    per: float | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Model estimates against direct ones.
@@ -97,10 +99,10 @@ def against_direct(
     estimates : Estimates or fit
     direct : Estimates, optional
         By default those that a fit's own data give.
-    indicator, where, max_cv, ax
+    indicator, where, max_cv, per, ax
         As in `choropleth`.
     """
-    chosen = Selection.of(estimates, indicator, where, max_cv=max_cv)
+    chosen = Selection.of(estimates, indicator, where, max_cv=max_cv, per=per)
     return draw_against(chosen, _direct(estimates, direct, chosen), "Direct", max_cv, ax)
 
 
@@ -162,13 +164,14 @@ def shrinkage(
     *,
     indicator: str | None = None,
     where: Where = None,
+    per: float | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """How far the model moves each direct estimate, against sample size (for counts, exposure).
 
     Small samples should move most. The arguments are those of `against_direct`.
     """
-    chosen = Selection.of(estimates, indicator, where)
+    chosen = Selection.of(estimates, indicator, where, per=per)
     other = _direct(estimates, direct, chosen)
     (size, axis), ax = sizes_of(estimates, chosen, other), canvas(ax)
     before, after = other["estimate"].to_numpy(), chosen.column("estimate")

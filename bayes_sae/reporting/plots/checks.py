@@ -13,11 +13,13 @@ from bayes_sae.errors import SpecificationError, choose
 from bayes_sae.estimates.keys import as_names
 from bayes_sae.models.bayesian import BayesianFit
 from bayes_sae.models.comparison import compare
+from bayes_sae.models.nested_error.misfit import DEFAULT_LINE
 from bayes_sae.reporting.plots.canvas import (
     BLUE,
     FAINT,
     GREY,
     INK,
+    ORANGE,
     SERIES,
     SKY,
     canvas,
@@ -29,9 +31,10 @@ from bayes_sae.reporting.plots.canvas import (
     plain_ticks,
 )
 from bayes_sae.reporting.selection import require_fit
+from bayes_sae.reporting.wording import indicator_title
 
 _LEVELS = {"observation": "Residuals", "area": "Area effects"}
-_MOST_TRACES, _REPLICATES = 8, 200
+_MOST_TRACES, _REPLICATES, _NAMED = 8, 200, 3
 
 
 def residuals(fit: Any, *, level: str = "observation", ax: Axes | None = None) -> Figure:
@@ -77,6 +80,66 @@ def _residuals(fit: Any, level: str) -> pd.DataFrame:
     return table
 
 
+def influence(fit: Any, *, level: str = "area", ax: Axes | None = None) -> Figure:
+    """Cook's distance of each area, or of each observation; see ``fit.influence``."""
+    require_fit(fit)
+    table, ax = fit.influence(level), canvas(ax)
+    distance, at = table["cooks_distance"].to_numpy(), np.arange(1, len(table) + 1)
+    ax.vlines(
+        at, 0, distance, color=BLUE, lw=np.clip(150 / len(at), 0.4, 2), rasterized=len(at) > 1500
+    )
+    names = table[fit.model.area] if level == "area" else table.index
+    for k in np.argsort(-distance)[:_NAMED]:
+        ax.annotate(
+            literal(list(names)[k], 16),
+            (at[k], distance[k]),
+            (0, 2),
+            textcoords="offset points",
+            ha="center",
+            fontsize="small",
+        )
+    ax.margins(y=0.1)
+    ax.set_ylim(bottom=0)
+    x = f"{'Areas' if level == 'area' else 'Observations'}, in order of id"
+    return finish(ax, "Influence on the coefficients", x, "Cook's distance", grid="y")
+
+
+def misfit(
+    fit: Any,
+    poverty_line: Any = DEFAULT_LINE,
+    *,
+    indicator: str = "headcount",
+    ax: Axes | None = None,
+) -> Figure:
+    """What a unit-level model predicts for its own survey, beside what was observed.
+
+    The units are grouped by fitted value, as in ``fit.misfit``. A prediction outside its bar,
+    which reaches two standard errors, shows a bias that a census will inherit.
+    """
+    require_fit(fit)
+    if not hasattr(fit, "misfit"):
+        raise SpecificationError("This plot is for fits of NestedError.")
+    return draw_misfit(
+        choose(dict(list(fit.misfit(poverty_line).groupby("indicator"))), indicator, "indicator"),
+        ax,
+    )
+
+
+def draw_misfit(table: pd.DataFrame, ax: Axes | None) -> Figure:
+    ax, at = canvas(ax), np.append(len(table) + 0.5, np.arange(1, len(table)))
+    ax.errorbar(
+        at, table["observed"], 2 * table["se"], fmt="o", color=INK, lw=1.2, label="Observed"
+    )
+    ax.plot(at + 0.15, table["predicted"], "D", color=ORANGE, label="Predicted")
+    ax.set_xticks(at, table["group"].str.capitalize())
+    ax.margins(x=0.1)
+    plain_ticks(ax.yaxis)
+    name = indicator_title(table["indicator"].iloc[0])
+    return finish(
+        ax, f"{name} in the survey", "Units by fitted value, from the lowest", name, grid="y"
+    )
+
+
 def trace(fit: Any, parameters: str | Sequence[str] | None = None) -> Figure:
     """Each chain's path and histogram. Chains that have mixed overlap and show no drift.
 
@@ -93,7 +156,7 @@ def trace(fit: Any, parameters: str | Sequence[str] | None = None) -> Figure:
 def traced(fit: Any, parameters: str | Sequence[str] | None) -> list[str]:
     """The parameters whose chains to show."""
     _require_draws(fit)
-    if fit.method != "nuts":
+    if "r_hat" not in fit.diagnostics.figures:
         raise SpecificationError(f"method={fit.method!r} has no chains to trace.")
     sizes = fit.parameters()["ess_bulk"]
     for name in as_names(parameters):

@@ -1,6 +1,7 @@
 """Maps of estimates, of their precision and of exceedance."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
+from bayes_sae.data.columns import domains
 from bayes_sae.errors import SpecificationError, listing
+from bayes_sae.estimates.keys import labels
 from bayes_sae.reporting import classes
 from bayes_sae.reporting.outlines import Outlines, own_shapes
 from bayes_sae.reporting.plots.canvas import (
@@ -23,6 +26,7 @@ from bayes_sae.reporting.plots.canvas import (
     literal,
     unpublishable,
 )
+from bayes_sae.reporting.plots.series import key_of_time, panel_grid
 from bayes_sae.reporting.selection import Selection, Where, is_unsampled
 
 _HATCH, _WIDE = "////", 1.6
@@ -35,8 +39,10 @@ def choropleth(
     indicator: str | None = None,
     where: Where = None,
     bins: int | Sequence[float] = 5,
-    cmap: Any = "YlGnBu",
+    cmap: Any = None,
     max_cv: float = 0.2,
+    per: float | None = None,
+    panels: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Map the estimates. Unpublishable areas are hatched, and unsampled ones have a dot.
@@ -53,9 +59,14 @@ def choropleth(
     bins : int or list of float
         A number of classes with about equally many areas, or the breaks between classes. Give
         the same breaks to maps that are to be compared.
-    cmap : str or Colormap
+    cmap : str or Colormap, optional
+        By default yellow to blue; for relative risks and contrasts, blue to red about no change.
     max_cv : float
         The largest coefficient of variation that is publishable.
+    per : float, optional
+        Show rates per so many, such as ``100_000``.
+    panels : str, optional
+        A key, such as the year, for each of whose values to draw a small map, all on one scale.
     ax : Axes, optional
 
     Examples
@@ -65,10 +76,14 @@ def choropleth(
     >>> fit = sae.GLMM("SID79 ~ 1", counties, area="FIPS", exposure="BIR79").fit("empirical_bayes")
     >>> figure = sae.plots.choropleth(fit, counties)
     """
-    chosen = Selection.of(estimates, indicator, where, max_cv=max_cv)
+    chosen = Selection.of(estimates, indicator, where, max_cv=max_cv, per=per)
     values = chosen.column("estimate")
-    legend = classes.value_classes(values, bins, cmap)
-    return _draw(estimates, shapes, chosen, values, legend, chosen.title, max_cv, ax)
+    legend = classes.value_classes(values, bins, cmap, chosen.centre)
+    if panels is None:
+        return _draw(estimates, shapes, chosen, values, legend, chosen.title, max_cv, ax)
+    if ax is not None:
+        raise SpecificationError("panels= makes a figure of its own. Leave ax= out.")
+    return _draw_panels(_outlines(estimates, shapes, chosen), chosen, panels, legend, max_cv)
 
 
 def cv_map(
@@ -97,14 +112,16 @@ def exceedance_map(
     indicator: str | None = None,
     where: Where = None,
     max_cv: float = 0.2,
+    per: float | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Map the probability that each area's true value is above ``threshold``.
 
     The classes break at 80%, the decision rule of Richardson, Thomson, Best and Elliott (2004),
-    at 95%, and at their mirror images. The other arguments are those of `choropleth`.
+    at 95%, and at their mirror images. The other arguments are those of `choropleth`; with
+    ``per``, the threshold is per so many too.
     """
-    chosen = Selection.of(estimates, indicator, where, max_cv=max_cv)
+    chosen = Selection.of(estimates, indicator, where, max_cv=max_cv, per=per)
     values, legend = chosen.exceedance(threshold), classes.probability_classes()
     shown = f"{threshold:,.0f}" if abs(threshold) >= 1000 else f"{threshold:.4g}"
     title = f"{chosen.title}: probability of exceeding {shown}"
@@ -153,13 +170,55 @@ def _draw(
     max_cv: float,
     ax: Axes | None,
 ) -> Figure:
-    outlines = Outlines.of(own_shapes(source) if shapes is None else shapes, chosen.estimates.keys)
+    outlines = _outlines(source, shapes, chosen)
+    ax, handles = _paint(outlines, chosen, values, legend, max_cv, ax)
+    return map_legend(ax, outlines, handles, title)
+
+
+def _outlines(source: Any, shapes: Any, chosen: Selection) -> Outlines:
+    return Outlines.of(own_shapes(source) if shapes is None else shapes, chosen.estimates.keys)
+
+
+def _draw_panels(
+    outlines: Outlines, chosen: Selection, key: str, legend: classes.Classes, max_cv: float
+) -> Figure:
+    levels, codes = domains(chosen.table, key_of_time(chosen.estimates.keys, key))
+    width, height = np.array(outlines.size) / max(outlines.size)
+    figure, grid = panel_grid(len(levels), max(2.3 * width, 1.2), 2.3 * height + 0.3)
+    entries = {}
+    for k, (ax, name) in enumerate(zip(grid, labels(levels), strict=True)):
+        part = replace(chosen, table=chosen.table[codes == k], where=chosen.where | {key: name})
+        handles = _paint(outlines, part, part.column("estimate"), legend, max_cv, ax)[1]
+        entries |= {handle.get_label(): handle for handle in handles}
+        heading(ax, name.removesuffix(" 00:00:00"), pad=3)
+    columns = max(int(figure.get_figwidth() / 1.7), 2)
+    figure.legend(
+        handles=list(entries.values()),
+        loc="outside lower left",
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
+    figure.suptitle(literal(chosen.title), x=0.01, ha="left", fontweight="bold")
+    return figure
+
+
+def _paint(
+    outlines: Outlines,
+    chosen: Selection,
+    values: np.ndarray,
+    legend: classes.Classes,
+    max_cv: float,
+    ax: Axes | None,
+) -> tuple[Axes, list[Any]]:
+    """Fill and mark the areas, and give the entries of the legend."""
     at = outlines.positions(chosen.table[outlines.key])
     if pd.Index(at[at >= 0]).has_duplicates:
         others = [key for key in chosen.keys if key != outlines.key]
         raise SpecificationError(
             f"An area has several estimates, by {listing(others)}, and a map shows one. Pick it "
-            f"with where={ {key: chosen.table[key].tolist()[0] for key in others} }, or aggregate."
+            f"with where={ {key: chosen.table[key].tolist()[0] for key in others} }, draw them all with "
+            f"panels={others[-1]!r}, or aggregate."
         )
 
     def by_shape(column: np.ndarray, otherwise: Any) -> np.ndarray:
@@ -196,7 +255,7 @@ def _draw(
         size = float(np.clip(70 / np.sqrt(count), 2, 6))
         ax.plot(*outlines.centres()[unsampled].T, ms=size, mew=size / 7, gid="unsampled", **dot)
         handles.append(Line2D([], [], label="Unsampled", **dot))
-    return map_legend(ax, outlines, handles, title)
+    return ax, handles
 
 
 def _swatch(colour: str, label: str, **style: Any) -> Patch:

@@ -57,7 +57,11 @@ class Agreement:
 
     def section(self, chosen: Selection) -> dict[str, Any] | None:
         """The table and the pictures for one indicator."""
-        others = {k: v for k, v in self.others.items() if chosen.indicator in v.indicators}
+        others = {
+            k: baselines.alike(v, chosen.estimates)
+            for k, v in self.others.items()
+            if chosen.indicator in v.indicators
+        }
         if not others:
             return None
         (name, first), notes = next(iter(others.items())), list(self.notes)

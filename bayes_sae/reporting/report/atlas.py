@@ -86,7 +86,7 @@ def colouring(chosen: Selection, max_cv: float) -> dict[str, Any]:
     """For each row of one indicator: its marks, and its class in each layer of the map."""
     estimate = chosen.column("estimate")
     layers = [
-        _layer("Estimate", classes.value_classes(estimate), estimate),
+        _layer("Estimate", classes.value_classes(estimate, centre=chosen.centre), estimate),
         _layer("Precision (CV)", classes.cv_classes(max_cv), chosen.column("cv")),
     ]
     if np.isfinite(estimate).any():
@@ -95,6 +95,11 @@ def colouring(chosen: Selection, max_cv: float) -> dict[str, Any]:
         places = max(decimals_for(middle, 3), decimals_for(spread, 2))
         chance = chosen.exceedance(round(middle, places))
         name = f"Chance of exceeding {fixed(round(middle, places), places)} (the median area)"
+        if chosen.centre is not None:
+            chance, name = (
+                chosen.exceedance(chosen.centre),
+                f"Chance of exceeding {chosen.centre:g}",
+            )
         texts = [_chance(value) for value in chance]
         layers.append(_layer(name, classes.probability_classes(), chance) | {"texts": texts})
     return {

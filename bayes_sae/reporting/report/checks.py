@@ -1,16 +1,20 @@
 """The pictures and tables that show whether a model suits its data."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from bayes_sae.errors import SAEError
 from bayes_sae.models.bayesian import BayesianFit
+from bayes_sae.models.nested_error.misfit import ALL, DEFAULT_LINE
 from bayes_sae.reporting import plots
 from bayes_sae.reporting.plots.areas import MOST_NAMED, draw_intervals
-from bayes_sae.reporting.plots.checks import draw_trace, traced
+from bayes_sae.reporting.plots.checks import draw_misfit, draw_trace, traced
 from bayes_sae.reporting.report.parts import Picture, Table, optional, picture
 from bayes_sae.reporting.selection import Selection
-from bayes_sae.reporting.wording import fixed, number
+from bayes_sae.reporting.wording import fixed, indicator_title, number, percent
 
 # Leave-one-out makes a pass over draws × observations, too long to wait for beyond this.
 _MOST_POINTWISE = 20_000_000
@@ -25,6 +29,28 @@ _CRITERIA = {
     "bic": "BIC",
     "rmse": "RMSE",
     "adjusted_r2": "Adjusted R²",
+}
+_MOST_INFLUENCED = 1_500
+_EXPLAINED = {
+    "bayesian": "By the whole model (Bayesian)",
+    "unit": "By the covariates, between units",
+    "area": "By the covariates, between areas",
+    "adjusted": "By the covariates, of the direct estimates (adjusted)",
+    "lahiri_suntornchost": "By the covariates, of the true values (Lahiri and Suntornchost)",
+}
+_VALIDATION = {
+    "rmse": ("Real error (RMSE)", number),
+    "claimed_rmse": ("Claimed error", number),
+    "coverage": ("Coverage of 95% intervals", lambda share: percent(share, 0)),
+    "bias": ("Bias", number),
+    "mse_diff": ("Excess squared error", number),
+    "mse_diff_se": ("Its standard error", number),
+}
+_MISFIT = {
+    "observed": ("Observed", number),
+    "predicted": ("Predicted", number),
+    "difference": ("Difference", number),
+    "se": ("Its standard error", number),
 }
 _PREDICTIVE = {
     "observed": ("Observed", number),
@@ -58,12 +84,16 @@ def intervals(chosen: Selection, names: Any, level: float, max_cv: float) -> lis
     ]
 
 
-def checks(fit: Any) -> dict[str, Any]:
+def checks(fit: Any, line: Any, validation: Any) -> dict[str, Any]:
     """Every check that the fit allows, and a note on each that it does not."""
     makers: dict[str, Callable[[Any], Check | None]] = {
+        "Validation": partial(_validation, validation),
+        "The survey's own figures": partial(_misfit, line),
         "Residuals": _residuals,
+        "Influence": _influence,
         "Predictive checks": _predictive,
         "Spatial dependence": _dependence,
+        "Variance explained": _explained,
         "Criteria": _criteria,
         "Chains": _chains,
     }
@@ -92,6 +122,50 @@ def _residuals(fit: Any) -> Check | None:
             _plot(plots.qq, fit, "Points far outside the band are outlying areas.", level="area"),
         ]
     return Check("Residuals", "", pictures=pictures)
+
+
+def _validation(table: Any, fit: Any) -> Check | None:
+    if table is None:
+        return None
+    text = (
+        "Each estimator was fitted without part of the survey, and scored on that part. The real "
+        "error should be near the claimed one. An excess under two standard errors settles nothing."
+    )
+    return Check("Validation against the survey", text, Table.of(table, "Estimator", _VALIDATION))
+
+
+def _misfit(line: Any, fit: Any) -> Check | None:
+    if not hasattr(fit, "misfit"):
+        return None
+    table = fit.misfit(DEFAULT_LINE if line is None else line)
+    caption = "A prediction far outside its bar shows a bias that the estimates inherit."
+    pictures = [
+        picture(lambda figure, own=own: draw_misfit(own, figure.add_subplot()), caption)  # type: ignore[misc]
+        for _, own in table.groupby("indicator", sort=False)
+    ]
+    overall = table[table["group"] == ALL].set_index("indicator").rename(index=indicator_title)
+    text = "The model should reproduce the figures of the survey that it was fitted to."
+    text += f" The line here is {DEFAULT_LINE}." * (line is None)
+    return Check(
+        "The survey's own figures", text, Table.of(overall, "Indicator", _MISFIT), pictures
+    )
+
+
+def _influence(fit: Any) -> Check | None:
+    with suppress(SAEError):  # Not every method has it, and its lack says nothing of the fit.
+        if sum(term.size for term in fit.fitted_terms()) <= _MOST_INFLUENCED:
+            caption = "An area far above the rest deserves a look at its data."
+            return Check("Influence", "", pictures=[_plot(plots.influence, fit, caption)])
+    return None
+
+
+def _explained(fit: Any) -> Check | None:
+    with suppress(SAEError):
+        table = fit.r_squared().rename(index=_EXPLAINED)
+        return Check(
+            "Variance explained", "", Table.of(table, "R²", {"estimate": ("Value", percent)})
+        )
+    return None
 
 
 def _is_small(fit: Any) -> bool:
@@ -137,7 +211,7 @@ def _criteria(fit: Any) -> Check | None:
 
 
 def _chains(fit: Any) -> Check | None:
-    if fit.method != "nuts":
+    if "r_hat" not in fit.diagnostics.figures:
         return None
     names = traced(fit, None)
     drawn = picture(

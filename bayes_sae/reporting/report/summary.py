@@ -16,6 +16,8 @@ _MODELS = {
 }
 _METHODS = {
     "nuts": "Bayesian sampling (NUTS)",
+    "pymc": "Bayesian sampling in PyMC",
+    "census_eb": "Henderson's method 3 with survey weights",
     "laplace": "Bayesian Laplace approximation",
     "reml": "restricted maximum likelihood",
     "adjusted_reml": "adjusted restricted maximum likelihood",
@@ -51,13 +53,13 @@ def cautions(fit: Fit[Any]) -> list[str]:
     ]
 
 
-def verdict(fit: Fit[Any]) -> dict[str, Any]:
+def verdict(fit: Fit[Any], doubts: list[str]) -> dict[str, Any]:
     """Whether the computation can be trusted, in plain words."""
     found = fit.diagnostics
     if not found.converged:
         kind, headline = "failed", "The fit did not converge. Do not publish these estimates."
         meaning = "The figures below may be wrong, even those that are marked as publishable."
-    elif found.problems:
+    elif found.problems or doubts:
         kind, headline = "caution", "The fit converged, but needs care."
         meaning = "Read what follows before using the estimates."
     elif fit.method == "raw":
@@ -76,7 +78,7 @@ def verdict(fit: Fit[Any]) -> dict[str, Any]:
             f"Divergences: {found.divergences:,} (none)."
         )
     parts = {"kind": kind, "headline": headline, "meaning": meaning, "evidence": evidence}
-    return parts | {"problems": found.problems}
+    return parts | {"problems": [*found.problems, *doubts]}
 
 
 def specification(fit: Any, level: float) -> dict[str, Any]:
@@ -104,7 +106,9 @@ def specification(fit: Any, level: float) -> dict[str, Any]:
     return {
         "formula": model.formula,
         "equations": [] if fit.method in _BASELINES else model.equations(),
-        "priors": model.prior_texts() if isinstance(fit, BayesianFit) else {},
+        "priors": model.prior_texts()
+        if isinstance(fit, BayesianFit) and not fit.diagnostics.figures.get("own_priors")
+        else {},
         "parameters": Table.of(texts, "Parameter", columns) if len(frame) else None,
         "impacts": impacts,
     }

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from bayes_sae.data.columns import require_columns
 from bayes_sae.errors import SpecificationError, listing, plural
 from bayes_sae.estimates import Estimates
 from bayes_sae.files import atomic
@@ -18,6 +19,7 @@ from bayes_sae.reporting.outlines import own_shapes
 from bayes_sae.reporting.report import checks, results, summary
 from bayes_sae.reporting.report.agreement import Agreement
 from bayes_sae.reporting.report.atlas import Atlas, colouring
+from bayes_sae.reporting.report.effects import effect_pictures
 from bayes_sae.reporting.report.parts import optional
 from bayes_sae.reporting.report.provenance import Inputs, provenance
 from bayes_sae.reporting.selection import Selection, as_estimates, names_in, require_fit
@@ -38,6 +40,8 @@ def write_report(
     names: Any = None,
     level: float = 0.95,
     max_cv: float = 0.2,
+    per: float | None = None,
+    validation: pd.DataFrame | None = None,
 ) -> None:
     """Write one HTML page that works offline and prints well. ``fit.report`` calls this.
 
@@ -57,10 +61,14 @@ def write_report(
     title : str, optional
     names : str, Series or dict, optional
         The areas' names: a column of the shapes (by default ``name``, in any case), or by id.
-    level, max_cv : float
+    level, max_cv, per : float
         As in ``Estimates.to_frame``.
+    validation : DataFrame, optional
+        The result of ``Survey.validate``.
     """
     require_fit(fit)
+    if validation is not None:
+        require_columns(validation, ["rmse", "coverage"], what="validation=")
     record = provenance(fit, inputs)
     notes = summary.cautions(fit)
     found = None if estimates is None else as_estimates(estimates)
@@ -90,7 +98,7 @@ def write_report(
         agreement = Agreement.of(fit, found, cross_check, max_cv)
         most = MOST_ROWS // len(found.indicators)
         for indicator in found.indicators:
-            chosen = Selection.of(found, indicator, level=level, max_cv=max_cv)
+            chosen = Selection.of(found, indicator, level=level, max_cv=max_cv, per=per)
             panel = {
                 "title": chosen.title,
                 "headlines": results.headlines(chosen, max_cv),
@@ -103,13 +111,14 @@ def write_report(
     page = _render(
         title=title or f"Small area estimates: {fit.model.formula.split('~')[0].strip()}",
         description=summary.description(fit),
-        verdict=summary.verdict(fit),
+        verdict=summary.verdict(fit, found.cautions if found else []),
         estimates=found,
         notes=notes,
         atlas=atlas,
         panels=panels,
         model=summary.specification(fit, level),
-        checks=checks.checks(fit),
+        checks=checks.checks(fit, found and found.lines, validation),
+        effects=effect_pictures(fit, level),
         settings=summary.settings(fit),
         record=record,
         rows=plural(len(fit.model.data), "row"),

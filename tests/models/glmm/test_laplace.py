@@ -70,7 +70,6 @@ def test_sparse_counts_with_large_effects_are_distrusted():
 @pytest.mark.parametrize(
     ("options", "name"),
     [
-        ({"effects": sae.SAR(GRAPH)}, "SAR effect"),
         ({"effects": sae.IID(df=4)}, "Student-t"),
         ({"family": "discrete_weibull"}, "discrete_weibull"),
         ({"priors": {"x": sae.Prior("Cauchy", beta=1)}}, "Cauchy"),

@@ -229,7 +229,9 @@ def test_bad_options_are_refused(fit, options, message):
 
 
 def test_a_second_spelling_in_the_map_is_pointed_out():
-    graph = sae.neighbours.from_edges([("Rasht", "Astara"), ("RASHT", "Fuman")])
+    with pytest.warns(DataWarning, match="differ only in case"):
+        graph = sae.neighbours.from_edges([("Rasht", "Astara"), ("RASHT", "Fuman")])
     data = pd.DataFrame({"area": ["Rasht", "Astara", "Fuman"], "y": [3, 5, 4]})
-    with pytest.warns(DataWarning, match="both 'RASHT', which the data lack, and 'Rasht'"):
+    with pytest.warns(DataWarning) as said:
         sae.GLMM("y ~ 1", data, area="area", effects=sae.BYM2(graph))
+    assert any("both 'RASHT', which the data lack, and 'Rasht'" in str(w.message) for w in said)

@@ -214,7 +214,9 @@ def test_weights_undo_informative_sampling():
     census, _ = population(areas=40, size=1000, effect=np.zeros(40))
     chance = 0.12 * stats.norm.cdf(0.7 * (census["t"] - 3 - 0.3 * census["x"]) / 0.4) + 0.02
     survey = census.assign(w=1 / chance)[np.random.default_rng(0).random(len(census)) < chance]
-    fits = (fitted(survey, "t ~ x", **options) for options in ({}, {"weights": "w"}))
+    with pytest.warns(DataWarning, match="ignores 'w'.*informative"):
+        fits = [fitted(survey, "t ~ x")]
+    fits.append(fitted(survey, "t ~ x", weights="w"))
     plain, weighted = (fit.parameters().loc["Intercept"] for fit in fits)
     assert plain["estimate"] - 3 > 8 * plain["se"]
     assert abs(weighted["estimate"] - 3) < 3.5 * weighted["se"]

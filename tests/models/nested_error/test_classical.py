@@ -276,7 +276,7 @@ def test_residuals_printing_and_the_covariate_check():
         ({"errors": "student_t"}, "reml", SpecificationError, "cannot fit errors='student_t'"),
         ({"residual_variance": "hierarchical"}, "ell", SpecificationError, "'hierarchical'"),
         ({"residual_variance": "~ x"}, "ml", SpecificationError, "cannot fit residual_variance"),
-        ({"effects": IID(df=4)}, "ml", SpecificationError, "cannot fit the effect"),
+        ({"effects": IID(df=4)}, "ml", SpecificationError, "needs normal effects"),
         ({"effects": TWO_FOLD}, "iwee", SpecificationError, "2 effects"),
         ({"effects": [IID(), IID(on="number")]}, "reml", DataError, "not nested"),
         ({"effects": [IID(), IID(name="again")]}, "reml", DataError, "'again' cannot be estimated"),
@@ -378,6 +378,7 @@ def test_ell_is_far_worse_than_eb_with_real_area_effects_and_does_not_know_it():
 def test_scale_factors_and_categories_agree_between_means_and_census():
     census, survey = simulate()
     census, survey = (t.assign(k=t["w"] / 2, kind=t["village"] % 3) for t in (census, survey))
+    survey = survey.drop(columns="w")
     fit = NestedError("t ~ x + C(kind)", survey, area="area", scale_factors="k").fit("ml", seed=1)
     means = means_of(census).assign(k=(census["k"] ** 2).groupby(census["area"]).mean() ** 0.5)
     for level in (1, 2):

@@ -116,6 +116,7 @@ function makeMap(figure, atlas, table, rows, named) {
     const { name, classes, colours, dark, labels } = layer();
     const marks = document.createDocumentFragment();
     let blank = false;
+    if (part("slider")) part("slider").value = part("period").selectedIndex;
     period().rows.forEach((row, at) => {
       const kind = classes[row] ?? -1;
       blank ||= kind < 0;
@@ -155,6 +156,10 @@ function makeMap(figure, atlas, table, rows, named) {
   }
 
   figure.addEventListener("change", paint);
+  part("slider")?.addEventListener("input", (event) => {
+    part("period").selectedIndex = Number(event.target.value);
+    paint();
+  });
   // A browser may restore the controls of a page that is opened again.
   addEventListener("pageshow", paint);
   addEventListener("scroll", leave, { passive: true });
