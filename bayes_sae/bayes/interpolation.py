@@ -21,12 +21,13 @@ def interpolated_transform(
     mode: np.ndarray,
     root: np.ndarray,
     degree: int,
+    pull: Value | None = None,
 ) -> tuple[Value, Value]:
     """A stand-in for ``conditional.transform``, from polynomials around θ's mode.
 
     The mean and the log pivots are quadratic; L, which is most of the cost, has the given degree.
     They are those of each component over its scale, and are polynomials in the scales. So they stay
-    right as a scale nears zero, where θ has a long tail.
+    right as a scale nears zero, where θ has a long tail. ``pull`` is a further score on x.
     """
     plan, n, j = conditional.factor.plan, model.size, model.n_free
     parts = [part for _, part in model.components]
@@ -61,6 +62,9 @@ def interpolated_transform(
     # The border of an interpolated factor would not hold the constraints exactly, so project z
     # on to the subspace that does.
     normals: list[Value] = []
+    shift: Value = 0.0
+    if pull is not None:
+        shift = factor.forward(concatenate([units * pull, border])[plan.order])[:n] * scales
     for row in model.constraints.toarray():
         normal = factor.forward(np.append(row, border)[plan.order])[:n] * scales
         for earlier in normals:
@@ -69,8 +73,15 @@ def interpolated_transform(
         normals.append(normal / length)
         along = total(normals[-1] * z)
         z = z - along * normals[-1]
+        if pull is not None:
+            shift = shift - total(normals[-1] * shift) * normals[-1]
         jacobian = jacobian - np.log(length) - 0.5 * along**2
-    standard = mean + factor.backward(concatenate([z * scales, border]))[plan.rank[:n]]
+    standard = (
+        mean
+        + factor.backward(concatenate([(z if pull is None else z + shift) * scales, border]))[
+            plan.rank[:n]
+        ]
+    )
     return units * standard, jacobian + sum(part.rank * np.log(part.scale) for part in parts)
 
 

@@ -14,6 +14,7 @@ from bayes_sae.bayes.interpolation import interpolated_transform
 from bayes_sae.latent.conditional import Conditional, integrate
 from bayes_sae.latent.mode import LaplaceMarginal, expansion, maximise, spread_at
 from bayes_sae.latent.model import LatentModel
+from bayes_sae.latent.separable import Separable, separable_term
 from bayes_sae.numerics.expression import Expression, Value, total, variable
 from bayes_sae.numerics.program import Program
 
@@ -25,6 +26,8 @@ _FOLLOWED = 200_000
 _MOST_INTERPOLATED, _MOST_PROJECTED = 5, 8
 # The SDs of θ at which an interpolated density is tried, how often, and how far it may wander.
 _TRIAL_RADIUS, _TRIALS, _MOST_DRIFT = 3, 12, 4
+# The cells up to which a constrained interaction's whole factor is a last resort.
+_MOST_FACTORISED = 600
 # Passes that move the pseudo-observations to where they put η.
 _REFINEMENTS = 3
 # The least variance of an η, as a share of the squared scale of the data.
@@ -57,6 +60,11 @@ class Target:
 
 def targets(model: LatentModel) -> Iterator[Target]:
     """Forms of the posterior, the fastest first and the most robust last."""
+    if (position := separable_term(model)) is not None:
+        split = Separable(model, position)
+        yield from _separable(split)
+        if split.part.constraints is not None and split.term.size > _MOST_FACTORISED:
+            return
     gaussian = model.likelihood.filtered(model.values) or model.likelihood.gaussian(model.values)
     if gaussian is None:
         yield from _whitened(model)
@@ -96,10 +104,7 @@ def _whitened(model: LatentModel) -> Iterator[Target]:
         return Target(name, density, z, x, jacobian, True, mode, reach)
 
     exact = target("whitened", *conditional.transform(z), np.ones_like(mode))
-    simple = (
-        0 < model.n_free <= _MOST_INTERPOLATED and model.constraints.shape[0] <= _MOST_PROJECTED
-    )
-    if simple and laplace.plan.work > _COSTLY:
+    if _can_interpolate(model) and laplace.plan.work > _COSTLY:
         root = spread_at(laplace, mode)
         for degree in (1, 2):
             transform = interpolated_transform(model, conditional, z, mode, root, degree)
@@ -108,6 +113,59 @@ def _whitened(model: LatentModel) -> Iterator[Target]:
                 yield cheap
                 break
     yield exact
+
+
+def _separable(split: Separable) -> Iterator[Target]:
+    """The interaction is whitened in its margins' bases, and the rest given the interaction."""
+    model, rest, mode = split.model, split.rest, split.mode
+    precision, score = split.pseudo_observations(mode, split.x)
+    z, rank = variable(model.size), split.diagonal.size
+    own, spare = (
+        z[rest.size : rest.size + rank],
+        z[rest.size + rank :] if rank < split.term.size else 0.0,
+    )
+    # The coordinates of the mode follow θ as they would if D were the whole precision.
+    (usual,), anchor = Program([model.theta], [split.diagonal])(mode), split.x[split.span]
+    pull = split.coordinates(anchor)
+    root_d = 1.0 / np.sqrt(split.diagonal)
+    coordinates = root_d * (usual * pull * root_d + own)
+    cells = split.expanded(coordinates)
+    if split.is_constant:
+        prior = split.part.log_peak() - 0.5 * total(split.prior * coordinates**2)
+    else:
+        prior = split.part.log_density(cells)
+    outer = total(np.log(root_d)) - 0.5 * total(spare**2)
+    moved = precision * split.cells.times(cells - anchor)
+    given = score - precision * split.cells.times(anchor)
+
+    def target(name: str, x: Value, jacobian: Value, reach: np.ndarray) -> Target:
+        whole = split.joined(x, cells)
+        density = model.log_hyperprior + prior + rest.log_prior(x) + rest.log_heavy_tails(x)
+        density += model.log_likelihood(whole) + jacobian + outer
+        return Target(name, density, z, whole, jacobian + outer, True, mode, reach)
+
+    root, inner = spread_at(split.marginal, mode), z[: rest.size]
+    reach = np.minimum(2 * np.linalg.norm(root, axis=1), 1.0)
+    exact = target(
+        "separable", *split.conditional(precision, given - moved).transform(inner), reach
+    )
+    if _can_interpolate(rest):
+        settled, push = (
+            split.conditional(precision, given),
+            rest.loading.transposed_times(-1.0 * moved),
+        )
+        for degree in (1, 2):
+            transform = interpolated_transform(rest, settled, inner, mode, root, degree, push)
+            if _agree(
+                model, cheap := target("separable, interpolated", *transform, reach), exact, root
+            ):
+                yield cheap
+                break
+    yield exact
+
+
+def _can_interpolate(model: LatentModel) -> bool:
+    return 0 < model.n_free <= _MOST_INTERPOLATED and model.constraints.shape[0] <= _MOST_PROJECTED
 
 
 def _pseudo_observations(laplace: LaplaceMarginal, mode: np.ndarray) -> tuple[Value, Value]:

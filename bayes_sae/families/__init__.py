@@ -4,7 +4,7 @@ from bayes_sae.families.base import Family
 from bayes_sae.families.binomial import Bernoulli, BetaBinomial, Binomial
 from bayes_sae.families.discrete_weibull import DiscreteWeibull
 from bayes_sae.families.negative_binomial import NegativeBinomial
-from bayes_sae.families.poisson import Poisson, ZeroInflatedPoisson
+from bayes_sae.families.poisson import HurdlePoisson, Poisson, ZeroInflatedPoisson
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -12,6 +12,7 @@ FAMILIES: dict[str, Family] = {
         Poisson(),
         NegativeBinomial(),
         ZeroInflatedPoisson(),
+        HurdlePoisson(),
         DiscreteWeibull(),
         Binomial(),
         Bernoulli(),

@@ -32,6 +32,28 @@ def expansion(model: LatentModel, fitted: Value, step: Value | None = None) -> t
     return model.weighted(precision), model.weighted(score)
 
 
+def newton(
+    model: LatentModel,
+    step: Callable[[np.ndarray], np.ndarray],
+    joint: Callable[[np.ndarray], float],
+    x: np.ndarray,
+) -> np.ndarray | None:
+    """Newton's method, halving any step that overshoots. None if it finds no mode."""
+    height = joint(x)
+    for _ in range(100):
+        move = step(x) - x
+        if np.abs(model.loading.times(move)).max() < 1e-4 * model.predictor.scale:
+            return x + move
+        for _ in range(30):
+            if (higher := joint(x + move)) > height - 1e-7:
+                break
+            move /= 2
+        else:
+            return None
+        x, height = x + move, higher
+    return None
+
+
 class LaplaceMarginal:
     """log p(θ | y) by Laplace's method (Tierney and Kadane 1986), with its exact gradient.
 
@@ -62,22 +84,15 @@ class LaplaceMarginal:
         self.x = Program([theta], [rough.mean])(np.zeros(model.n_free))[0]
 
     def latent_mode(self, theta: np.ndarray) -> np.ndarray | None:
-        """Newton's method, halving any step that overshoots. None if it finds no mode."""
-        x, (height,) = self.x, self._joint(theta, self.x)[0]
-        for _ in range(100):
-            move = self._step(theta, x)[0] - x
-            if np.abs(self.model.loading.times(move)).max() < 1e-4 * self.model.predictor.scale:
-                self.x = x + move
-                return self.x
-            for _ in range(30):
-                (higher,) = self._joint(theta, x + move)[0]
-                if higher > height - 1e-7:
-                    break
-                move /= 2
-            else:
-                return None
-            x, height = x + move, higher
-        return None
+        """None if there is none."""
+        found = newton(
+            self.model,
+            lambda x: self._step(theta, x)[0],
+            lambda x: self._joint(theta, x)[0][0],
+            self.x,
+        )
+        self.x = self.x if found is None else found
+        return found
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         x = self.latent_mode(theta)

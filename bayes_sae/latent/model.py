@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -96,6 +97,28 @@ class LatentModel:
         other = copy(self)
         other.weights = np.ones(len(self.offset)) if self.weights is None else self.weights.copy()
         other.weights[observations] = 0.0
+        return other
+
+    def apart(self, position: int) -> "LatentModel":
+        """The latent vector without one term, under the same θ."""
+        other, blocks = copy(self), list(self.loading.blocks)
+        gone = blocks.pop(position)
+        first, width = gone.starts[0], gone.size * len(gone.starts)
+
+        def moved(at: int) -> int:
+            return at - width * (at > first)
+
+        other.components, other.random = (
+            [(moved(at), part) for at, part in parts if at not in gone.starts]
+            for parts in (self.components, self.random)
+        )
+        blocks = [replace(block, starts=list(map(moved, block.starts))) for block in blocks]
+        other.loading, other.size = JointLoading(blocks, self.loading.matrix), self.size - width
+        terms, loadings = list(self.predictor.terms), list(self.predictor.loadings)
+        del terms[position], loadings[position]
+        other.predictor = replace(self.predictor, terms=terms, loadings=loadings)
+        for cached in ("constraints", "_prior"):
+            vars(other).pop(cached, None)
         return other
 
     def weighted(self, per_row: Value) -> Value:

@@ -25,6 +25,7 @@ from bayes_sae.bayes.graph.variables import random_variable, unbounded
 from bayes_sae.bayes.prior_draws import LatentPrior
 from bayes_sae.bayes.target import whitening
 from bayes_sae.latent.conditional import row_densities
+from bayes_sae.latent.counts import CountLikelihood
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.numerics.expression import is_recorded, variable
 from bayes_sae.numerics.program import Program
@@ -188,9 +189,11 @@ def build_graph(
         else:
             arguments = {name: translate(value) for name, value in named[1].items()}
             observed = pm.Data("y_observed", model.likelihood.observed, dims=_OBSERVATION)
-            if issubclass(build := getattr(pm, named[0]), pm.Discrete):
+            if isinstance(model.likelihood, CountLikelihood):
                 observed = observed.astype("int64")
-            build("y", **arguments, observed=observed, shape=eta.shape, dims=_OBSERVATION)
+            getattr(pm, named[0])(
+                "y", **arguments, observed=observed, shape=eta.shape, dims=_OBSERVATION
+            )
     return graph
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.bayes.laplace.design import MOST_SIZE, Design, composite
 from bayes_sae.bayes.laplace.grid import Grid, GridPoint, explore
 from bayes_sae.bayes.laplace.latent import Approximation, Expansions
 from bayes_sae.bayes.nuts import Run
@@ -13,7 +14,6 @@ from bayes_sae.bayes.posterior import Posterior
 from bayes_sae.errors import FitError, SpecificationError, listing
 from bayes_sae.estimates.measure import check_size
 from bayes_sae.latent.counts import CensoredCountLikelihood, CountLikelihood
-from bayes_sae.latent.mode import maximise, spread_at
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.numerics.program import Program
 from bayes_sae.progress import progress_bar
@@ -23,7 +23,9 @@ FAMILIES = ("poisson", "negative_binomial", "binomial", "bernoulli")
 _STEPS = (1.0, 0.7, 1.0, 1.3, 1.6, 1.9)
 # Values in one batch of draws, and in all the draws of a default fit if 1,000 draws allow it.
 _BATCH, _KEPT = 2_000_000, 30_000_000
-_MOST_POINTS = 4_000
+_MOST_POINTS, _COSTLY = 4_000, 10_000_000
+# The least effective share of a composite design's points.
+_LEAST_EVEN = 0.25
 # Beyond these, fits were seen to stray from NUTS; see benchmarks/laplace.py.
 _MOST_CUT, _MOST_SD, _MOST_SHIFT = 0.01, 0.8, 2.0
 _USE_NUTS = 'Use method="nuts".'
@@ -69,15 +71,15 @@ def _require_supported(model: LatentModel) -> None:
             f"the prior {parameter.prior} on {parameter.name!r}",
             "It needs Normal or Flat priors on the coefficients.",
         )
-    if model.n_free >= len(_STEPS):
+    if model.n_free > MOST_SIZE:
         refuse(
             f"{model.n_free} hyperparameters ({listing(p.name for p in model.parameters)})",
-            f"It integrates over at most {len(_STEPS) - 1}.",
+            f"It integrates over at most {MOST_SIZE}.",
         )
 
 
 def _integrate(expansions: Expansions, advance: Callable[[float], None]) -> Grid:
-    model, marginal = expansions.model, expansions.marginal
+    model, centre, root = expansions.model, expansions.centre, expansions.root
 
     def evaluate(theta: np.ndarray, start: np.ndarray) -> GridPoint | None:
         advance(1)
@@ -89,19 +91,21 @@ def _integrate(expansions: Expansions, advance: Callable[[float], None]) -> Grid
         height = found.log_laplace + correction
         return GridPoint(height, correction, mode) if np.isfinite(height) else None
 
-    centre = maximise(marginal, model.n_free)
-    root = spread_at(marginal, centre) if model.n_free else np.zeros((0, 0))
-    first = evaluate(centre, marginal.x)
+    first = evaluate(centre, expansions.search.x)
     if first is None or not np.isfinite(root).all():
         raise FitError(f"The Laplace approximation found no mode of the posterior. {_USE_NUTS}")
     # A flat top says little about how steeply the density falls further out.
     root = root / np.maximum(np.linalg.norm(root, axis=0) / 1.5, 1.0)
     # Large data make points costly, but also the posterior nearly normal, which needs few.
-    cost = marginal.plan.work + 200 * len(model.offset)
+    cost = expansions.cost
+    if model.n_free >= len(_STEPS) or (model.n_free >= 3 and cost > _COSTLY) or np.isinf(cost):
+        if design := composite(evaluate, centre, root, first):
+            return design
+        raise FitError(f"The Laplace approximation failed near the posterior's mode. {_USE_NUTS}")
     step = _STEPS[model.n_free]
     if cost < 200_000 and model.n_free <= 2:
         step *= 0.7
-    elif cost > 10_000_000:
+    elif cost > _COSTLY:
         step = max(step, 1.5)
     for coarser in (1.0, 1.5):
         if grid := explore(evaluate, centre, coarser * step * root, first, _MOST_POINTS):
@@ -151,7 +155,7 @@ def _grid_figures(grid: Grid) -> dict[str, Any]:
         "hyperparameter_shift": float(np.abs(moved).max(initial=0.0)),
         "mass_at_edge": float(weights @ grid.cut),
         "grid_points": len(weights),
-    }
+    } | ({"design_evenness": grid.evenness} if isinstance(grid, Design) else {})
 
 
 def _problems(figures: dict[str, Any]) -> tuple[str, ...]:
@@ -170,6 +174,10 @@ def _problems(figures: dict[str, Any]) -> tuple[str, ...]:
         doubts.append(
             f"{figures['mass_at_edge']:.0%} of the posterior lies beside values of the "
             "hyperparameters at which it could not be computed"
+        )
+    if figures.get("design_evenness", 1) < _LEAST_EVEN:
+        doubts.append(
+            "the hyperparameters' posterior is too far from normal for the design's points"
         )
     if not doubts:
         return ()

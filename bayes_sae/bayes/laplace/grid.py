@@ -45,11 +45,14 @@ class Grid:
     def weights(self, corrected: bool = True) -> np.ndarray:
         return special.softmax([p.height - (not corrected) * p.correction for p in self.points])
 
+    def pick(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Points in proportion to their weights, in random order."""
+        marks = (np.arange(count) + rng.random()) / count
+        return rng.permutation(np.searchsorted(np.cumsum(self.weights())[:-1], marks))
+
     def draw(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The point behind each draw, and θ spread over that point's cell."""
-        weights = self.weights()
-        marks = (np.arange(count) + rng.random()) / count
-        chosen = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], marks))
+        weights, chosen = self.weights(), self.pick(rng, count)
         mean = weights @ self.cells
         centred = self.cells - mean
         # Spreading adds a variance of 1/12 along each axis, which shrinking takes away again.

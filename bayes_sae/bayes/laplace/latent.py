@@ -6,11 +6,15 @@ quadrature, and R carries the effect to the others. Means and third cumulants ar
 first order, and the marginal likelihood to second order (Shun and McCullagh 1995).
 """
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
-from bayes_sae.bayes.laplace.covariance import Covariance
-from bayes_sae.latent.mode import LaplaceMarginal, expansion
+from bayes_sae.latent.covariance import Covariance
+from bayes_sae.latent.mode import LaplaceMarginal, expansion, maximise, spread_at
 from bayes_sae.latent.model import LatentModel
+from bayes_sae.latent.separable import Separable, SplitCovariance, separable_term
 from bayes_sae.numerics.expression import variable
 from bayes_sae.numerics.program import Program
 
@@ -22,26 +26,63 @@ _MOST_SKEW = 1.5
 _PROBES = 8
 
 
+class Local(NamedTuple):
+    """The Gaussian at a mode: its covariance, log determinant, and the SD of each η."""
+
+    covariance: Covariance | SplitCovariance
+    log_determinant: float
+    spread: np.ndarray
+
+
 class Expansions:
-    """Approximations of one model's latent vector, at any θ."""
+    """Approximations of one model's latent vector, at any θ.
+
+    Attributes
+    ----------
+    centre, root : ndarray
+        The mode of θ, and a root of its covariance there.
+    cost : float
+        Roughly the multiplications for one θ.
+    """
 
     def __init__(self, model: LatentModel) -> None:
-        self.model, self.marginal = model, LaplaceMarginal(model)
-        x, extra = variable(model.size), variable(len(model.offset))
+        self.model, x = model, variable(model.size)
         fitted = model.loading.times(x)
         precision, score = expansion(model, fitted)
-        factor = model.factor(model.loading.gram(precision + extra), self.marginal.plan)
         joint = model.log_hyperprior + model.log_likelihood(x) + model.log_prior(x)
-        outputs = [factor.log_determinant, joint, factor.entries, precision]
-        outputs += [score - precision * fitted, *model.values.values()]
-        self.program = Program([model.theta, x, extra], outputs)
+        outputs = [joint, precision, score - precision * fitted, *model.values.values()]
+        self.program = Program([model.theta, x], outputs)
         # The same probes serve every θ, so that their error hardly changes between points.
         self.probes = np.random.default_rng(0).choice([-1.0, 1.0], (model.size, _PROBES))
+        self.search: Separable | LaplaceMarginal
+        if (position := separable_term(model)) is not None:
+            self.search = Separable(model, position)
+            marginal, self.centre, self.cost = self.search.marginal, self.search.mode, np.inf
+        else:
+            marginal = self.search = LaplaceMarginal(model)
+            self.centre, self.cost = (
+                maximise(marginal, model.n_free),
+                marginal.plan.work + 200 * len(model.offset),
+            )
+            weights = variable(len(model.offset))
+            factor = model.factor(model.loading.gram(weights), marginal.plan)
+            self._factor = Program([model.theta, weights], [factor.log_determinant, factor.entries])
+        self.root = spread_at(marginal, self.centre) if model.n_free else np.zeros((0, 0))
 
     def mode(self, theta: np.ndarray, start: np.ndarray) -> np.ndarray | None:
         """The latent mode, searched for from ``start``. None if there is none."""
-        self.marginal.x = start
-        return self.marginal.latent_mode(theta)
+        self.search.x = start
+        return self.search.latent_mode(theta)
+
+    def local(self, theta: np.ndarray, precision: np.ndarray) -> Local:
+        """Given the precision of each observation."""
+        if isinstance(self.search, Separable):
+            split = self.search.at(theta, precision)
+            spread = self.search.spread(theta, precision, split.diagonal)
+            return Local(split, split.log_determinant(self.probes), spread)
+        determinant, gradients = self._factor.gradient(theta, precision)
+        covariance = Covariance(self.search.plan, self._factor(theta, precision)[1])
+        return Local(covariance, determinant, np.sqrt(np.maximum(gradients[1], 1e-20)))
 
 
 class Approximation:
@@ -58,11 +99,9 @@ class Approximation:
     def __init__(self, expansions: Expansions, theta: np.ndarray, mode: np.ndarray) -> None:
         model, program = expansions.model, expansions.program
         self.mode, self._loading, self._probes = mode, model.loading.sparse, expansions.probes
-        inputs = theta, mode, np.zeros_like(model.offset)
-        log_determinant, joint, entries, precision, slope, *values = program(*inputs)
-        self.log_laplace = float(joint[0] - 0.5 * log_determinant[0])
-        self._covariance = Covariance(expansions.marginal.plan, entries)
-        self.spread = np.sqrt(np.maximum(program.gradient(*inputs)[1][2], 1e-20))
+        joint, precision, slope, *values = program(theta, mode)
+        self._covariance, log_determinant, self.spread = expansions.local(theta, precision)
+        self.log_laplace = float(joint[0] - 0.5 * log_determinant)
 
         eta, named = (
             model.offset + self._loading @ mode,
@@ -74,9 +113,14 @@ class Approximation:
         self._table = table - 0.5 * _NODES[:, None] ** 2
         self._settle()
 
-    def _respond(self, pulls: np.ndarray) -> np.ndarray:
+    def _respond(self, pulls: np.ndarray, *, roughly: bool = False) -> np.ndarray:
         """How x moves when the log density gains ``pulls``·u, for each column."""
-        return self._covariance.times(self._loading.T @ (pulls / self.spread[:, None]))
+        times = self._covariance.roughly_times if roughly else self._covariance.times
+        return times(self._loading.T @ (pulls / self.spread[:, None]))
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        return self.mode + self._respond(self._pull[:, None])[:, 0]
 
     def _standardised(self, moves: np.ndarray) -> np.ndarray:
         return self._loading @ moves / self.spread[:, None]
@@ -124,5 +168,5 @@ class Approximation:
         """Draws of x, (count, size). They meet the constraints exactly."""
         moves = self._covariance.colour(rng.standard_normal((len(self.mode), count)))
         u, bend = self._standardised(moves), self._bend[:, None]
-        moves += self._respond(self._pull[:, None] - bend + u * (self._stretch[:, None] + bend * u))
-        return self.mode + moves.T
+        moves += self._respond(u * (self._stretch[:, None] + bend * u) - bend, roughly=True)
+        return self._centre + moves.T

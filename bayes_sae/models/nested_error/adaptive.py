@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +12,11 @@ from bayes_sae.census.source import Source
 from bayes_sae.data.columns import domains
 from bayes_sae.data.design import INTERCEPT
 from bayes_sae.effects import IID, Effect, Varying
+from bayes_sae.frequentist.nested_error.sample import Grouping
+from bayes_sae.latent.shrinkage import SIGMA
 from bayes_sae.models.nested_error.census_means import Reduced, reduced_means
 from bayes_sae.models.nested_error.index import INDEX, SCALE
+from bayes_sae.models.nested_error.rough import RoughFit
 from bayes_sae.priors import Prior
 
 if TYPE_CHECKING:
@@ -22,7 +24,6 @@ if TYPE_CHECKING:
 
 # Slopes and variances by area are learned from areas that have this many units, if as many do.
 _LEAST_UNITS, _LEAST_AREAS = 3, 5
-X = os.environ.get("X", "")
 
 
 def adapted(
@@ -45,14 +46,12 @@ def adapted(
     added = [name for each in found for name in each.columns]
 
     areas = domains(plain.survey, area)[1]
-    informed = np.count_nonzero(np.bincount(areas) >= _LEAST_UNITS) >= _LEAST_AREAS
+    informed = bool(np.count_nonzero(np.bincount(areas) >= _LEAST_UNITS) >= _LEAST_AREAS)
     values = index.values(plain.matrix)
-    sloped = informed and np.ptp(values - pd.Series(values).groupby(areas).transform("mean")) > 1e-6
-    if "noslope" in X:
-        sloped = False
-    varied = informed and not _has_alike_rows(plain, areas) and "nohier" not in X
-    scaled = index.variance_slope != 0 and "noscale" not in X
-    own = ["intercept", *["slope on the fitted index"] * int(sloped), *["residual SD"] * varied]
+    sloped = informed and float(np.ptp(values - Grouping(areas).mean(values)[areas])) > 1e-6
+    varied = informed and not _has_alike_rows(plain, areas)
+    scaled = index.variance_slope != 0
+    own = ["intercept", *["slope on the fitted index"] * sloped, *["residual SD"] * varied]
     notes.append(
         f"Each {area} has its own {', '.join(own[:-1])}{' and ' * (len(own) > 1)}{own[-1]}."
     )
@@ -63,9 +62,7 @@ def adapted(
     return plain.arguments() | {
         "formula": " + ".join([plain.formula, *added]),
         "effects": _effects(plain, sloped),
-        "priors": dict.fromkeys(added, Prior("Shrinkage"))
-        | _scale(plain, areas, added)
-        | dict(priors or {}),
+        "priors": _priors(plain, areas, added) | dict(priors or {}),
         "transform": "learned",
         "residual_variance": "hierarchical" if varied else "common",
         "scale_factors": SCALE if scaled else None,
@@ -76,17 +73,14 @@ def adapted(
     }
 
 
-def _scale(model: NestedError, areas: np.ndarray, added: list[str]) -> dict[str, Prior]:
+def _priors(model: NestedError, areas: np.ndarray, added: list[str]) -> dict[str, Prior]:
     """The means can explain no more than how the areas differ without them."""
-    from bayes_sae.frequentist.nested_error.sample import Grouping
-    from bayes_sae.models.nested_error.rough import RoughFit
-
-    if not added or "tight" not in X:
+    if not added:
         return {}
     t = model.transform_choice.at({}).forward(model.y)
     rough = RoughFit.of(model.matrix, t, Grouping(areas))
-    sd = np.sqrt(rough.effect_variance) * (0.5 if "half" in X else 1)
-    return {"shrinkage_sigma": Prior("HalfStudentT", nu=3, sigma=float(sd))}
+    total = Prior("HalfStudentT", nu=3, sigma=float(np.sqrt(rough.effect_variance)))
+    return dict.fromkeys(added, Prior("Shrinkage")) | {SIGMA: total}
 
 
 def _has_alike_rows(model: NestedError, areas: np.ndarray) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,7 +23,6 @@ MOST_MEANS = 8
 # A sampled group for each mean, and the share of the survey that the census may lack.
 _GROUPS_EACH, _MOST_ABSENT = 4, 0.1
 _ROUNDS, _LEAST_BETWEEN = 5, 0.05
-X = os.environ.get("X", "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,34 +81,44 @@ def _reduced(
         sizes = np.append(sizes, np.full(absent.sum(), np.median(sizes)))
     ids, seen = ids.reset_index(drop=True), match_ids(sampled[on], ids[on])
 
-    if "rel" in X:
-        means = _steadied(
-            means, sizes, np.var(x - own[codes], axis=0) * len(x) / max(len(x) - len(own), 1)
-        )
+    within = np.sum((x - own[codes]) ** 2, axis=0) / max(len(x) - len(own), 1)
+    means, most = _steadied(means, sizes, within), min(MOST_MEANS, len(sampled) // _GROUPS_EACH)
     # A column that is constant within groups is its own mean.
-    varies = np.abs(x - own[codes]).max(axis=0) > 1e-9 * np.abs(x).max(axis=0)
-    varies &= means[seen].std(axis=0) > 1e-6 * x.std(axis=0)
-    kept = np.flatnonzero(varies)
-    alike = np.abs(np.atleast_2d(np.corrcoef(means[seen][:, kept].T))) if len(kept) > 1 else [[0]]
-    kept = kept[~np.triu(np.greater(alike, 1 - 1e-9), 1).any(axis=0)[: len(kept)]]
-    most = min(MOST_MEANS, len(sampled) // _GROUPS_EACH)
-    if not len(kept) or not most:
-        why = "too few are sampled" if len(kept) else "no covariate varies both within and between"
-        return Reduced(on, ids, f"There are no census means by {on}: {why}.")
+    varies = np.sqrt(within) > 1e-9 * np.abs(x).max(axis=0)
+    kept = np.flatnonzero(varies & (means[seen].std(axis=0) > 1e-6 * x.std(axis=0)))
     names = [model.design.names[j] for j in kept]
-    if len(kept) <= most and "pcs" not in X:
-        what, values = f"census means of {listing(names)}", means[:, kept]
-    else:
-        what, values = _components(means[:, kept], most)
-        names = [f"component_{k + 1}" for k in range(values.shape[1])]
-    columns = dict(zip(_plain_names(on, names), values.T, strict=True))
-    if "idx" in X and len(kept) > 1:
-        columns[f"mean_index_by_{on}"] = model.index.values(means)
-    if "size" in X and np.ptp(sizes[seen]):
-        columns[f"log_size_by_{on}"] = np.log(sizes)
-    if "rank" in X and np.ptp(sizes[seen]):
-        columns[f"size_rank_by_{on}"] = pd.Series(sizes).rank(pct=True).to_numpy()
-    return Reduced(on, ids.assign(**columns), f"Each {on} has the {what}, which are shrunk.")
+    if not most:
+        return Reduced(on, ids, f"There are no census means by {on}: too few are sampled.")
+    what, values = [f"means of {listing(names)}"] if names else [], means[:, kept]
+    if len(kept) > most:
+        what[0], values = _components(values, most)
+        names = [f"component {k + 1}" for k in range(values.shape[1])]
+    found = {f"mean {name}": column for name, column in zip(names, values.T, strict=True)}
+    if model.index and len(kept) > 1:
+        found["mean fitted index"] = model.index.values(means)
+        what.append("mean fitted index")
+    # Large places differ from small ones. A rank keeps a tiny one from having great leverage.
+    found["size rank"] = pd.Series(sizes).rank(pct=True).to_numpy()
+    columns = _distinct(
+        dict(zip(_plain_names(on, list(found)), found.values(), strict=True)), seen, own[:, ~varies]
+    )
+    what += ["rank in size"] * any(name.startswith("size_rank") for name in columns)
+    note = f"Each {on} has these from the census, under a shrinkage prior: {'; '.join(what)}."
+    return Reduced(
+        on, ids.assign(**columns), note if columns else f"No census mean differs by {on}."
+    )
+
+
+def _distinct(
+    columns: dict[str, np.ndarray], seen: np.ndarray, own: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Those that vary among the sampled groups, and repeat neither each other nor a covariate."""
+    kept, known = {}, [each for each in own.T if np.ptp(each) > 1e-9 * np.abs(each).max()]
+    for name, values in columns.items():
+        varies = np.ptp(values[seen]) > 1e-9 * np.abs(values).max()
+        if varies and all(abs(np.corrcoef(values[seen], each)[0, 1]) < 1 - 1e-9 for each in known):
+            kept[name], known = values, [*known, values[seen]]
+    return kept
 
 
 def _steadied(means: np.ndarray, sizes: np.ndarray, within: np.ndarray) -> np.ndarray:
@@ -132,11 +140,11 @@ def _components(means: np.ndarray, most: int) -> tuple[str, np.ndarray]:
     """The leading principal components of the standardised means."""
     scores = (means - means.mean(axis=0)) / means.std(axis=0)
     _, lengths, axes = np.linalg.svd(scores, full_matrices=False)
-    size = min(most, int(np.sum(lengths > (0.15 if "pcs" in X else 1e-6) * lengths[0])))
+    size = min(most, int(np.sum(lengths > 1e-6 * lengths[0])))
     axes = axes[:size] * np.sign(axes[np.arange(size), np.abs(axes[:size]).argmax(axis=1)])[:, None]
     share = np.sum(lengths[:size] ** 2) / np.sum(lengths**2)
     what = (
-        f"{plural(size, 'leading component')} of {means.shape[1]} census means "
+        f"{plural(size, 'leading component')} of {means.shape[1]} means "
         f"({share:.0%} of their variance)"
     )
     return what, scores @ axes.T
@@ -144,5 +152,5 @@ def _components(means: np.ndarray, most: int) -> tuple[str, np.ndarray]:
 
 def _plain_names(on: str, names: Sequence[str]) -> list[str]:
     """Distinct names that a formula takes without quotes."""
-    plain = [re.sub(r"[\W_]+", "_", f"mean {name} by {on}", flags=re.ASCII) for name in names]
+    plain = [re.sub(r"[\W_]+", "_", f"{name} by {on}", flags=re.ASCII) for name in names]
     return [f"{name}_{k + 1}" if plain.count(name) > 1 else name for k, name in enumerate(plain)]

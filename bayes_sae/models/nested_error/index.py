@@ -42,12 +42,7 @@ class FittedIndex:
         groups = Grouping(areas, effective_weights(w, areas))
         # What is known of whole areas or clusters says nothing of how their units differ.
         shared = {column for table in model.area_tables for column in table.columns}
-        own = np.array(
-            [
-                name not in shared or "full" in __import__("os").environ.get("X", "")
-                for name in model.design.names
-            ]
-        )
+        own = np.array([name not in shared for name in model.design.names])
         matrix, coefficients = model.matrix[:, own], np.zeros(len(own))
 
         def rough(t: np.ndarray) -> RoughFit:

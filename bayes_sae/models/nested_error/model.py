@@ -230,6 +230,7 @@ class NestedError(Selecting, BayesianModel):
         plain = cls(
             formula, survey, area=area, effects=effects, transform="learned", weights=weights,
             covariates=covariates, index=True,
+            priors={k: v for k, v in (priors or {}).items() if shrunk_by(priors)(k)},
         )  # fmt: skip
         model = cls(**adapted(plain, census, priors, count, read_options))
         tell("\n".join(model.notes))
@@ -317,7 +318,9 @@ class NestedError(Selecting, BayesianModel):
         """Means of the formula's columns in each area or cluster, to give as ``covariates``.
 
         They come from one pass over the census. If there are more than eight, or than one for
-        every four sampled areas, their leading principal components stand in for them.
+        every four sampled areas, their leading principal components stand in for them. A small
+        group's means are drawn towards the average, and the last column is each group's rank in
+        size. Give them ``Prior("Shrinkage")``.
 
         Parameters
         ----------

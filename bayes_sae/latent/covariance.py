@@ -1,12 +1,12 @@
 """One numerical factor of the latent precision, applied to many vectors at a time."""
 
-import numba
 import numpy as np
 
 from bayes_sae.numerics.elimination import Elimination
+from bayes_sae.numerics.native import jit
 
 
-@numba.njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _sweep(
     transposed: bool,
     entries: np.ndarray,
@@ -38,6 +38,8 @@ class Covariance:
         right = np.zeros((self.plan.size, vectors.shape[1]))
         right[self.plan.rank[: self.plan.inner]] = vectors
         return self._finish(right, self._below)
+
+    roughly_times = times
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Columns with this covariance, from columns of independent noise with variance 1."""
