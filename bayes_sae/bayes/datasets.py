@@ -95,11 +95,11 @@ def prior_dataset(model: LatentModel, posterior: Posterior) -> xr.Dataset:
 
 
 def graph_dataset(model: LatentModel, posterior: Posterior, seed: int) -> xr.Dataset:
-    """The free variables of the model's PyMC graph that no table reports. PyMC predicts from them."""
+    """The PyMC graph's free variables that no table reports. PyMC predicts from them."""
     values = {**posterior.values, **model.likelihood.auxiliary(posterior.values)}
     posterior = replace(posterior, values=values)
     x = latent_draws(model, posterior, free_draws(model, posterior), seed)
-    variables = {LATENT: ((*_DRAWS, f"{LATENT}_element"), posterior.by_chain(x))}
+    variables: dict[str, Any] = {LATENT: ((*_DRAWS, f"{LATENT}_element"), posterior.by_chain(x))}
     for p in model.parameters:
         name = f"{p.name}_{p.prior.on}" if p.prior and p.prior.on else p.name
         if p.auxiliary or name != p.name:

@@ -32,8 +32,8 @@ class Run:
     problems: tuple[str, ...]
 
 
-# Takes the settings, seeds, whether to show progress, whether to try a more robust form, and whether
-# these settings were tried. Gives draws and the name of their form; None if nothing new is left.
+# Takes the settings, seeds, whether to show progress, whether to try a more robust form, and
+# whether these settings were tried. Gives draws and their form's name; None if nothing new is left.
 Runner = Callable[[Settings, list[int], bool, bool, bool], tuple[Posterior, str] | None]
 
 

@@ -36,14 +36,16 @@ def read_trace(model: LatentModel, sampled: LatentModel, trace: Any) -> Posterio
             array = fixed[name].expand_dims(chain=chains, draw=length)
         else:
             raise DataError(
-                f"The trace has no {name!r}, so it is of another model, or var_names left that out. {_AGAIN}"
+                f"The trace has no {name!r}, so it is of another model, or var_names left that "
+                f"out. {_AGAIN}"
             )
         found = array.to_numpy().astype(float).reshape(chains * length, -1)
         theirs = [str(k) for k in array[array.dims[-1]].to_numpy()] if labels else None
         if found.shape[1] != size or theirs != labels:
             raise DataError(
-                f"The trace's {name!r} is of another model: it has {listing(theirs or [found.shape[1]])} "
-                f"where this has {listing(labels or [size])}. {_AGAIN}"
+                f"The trace's {name!r} is of another model: it has "
+                f"{listing(theirs or [found.shape[1]])} where this has "
+                f"{listing(labels or [size])}. {_AGAIN}"
             )
         if not np.isfinite(found).all():
             raise DataError(f"The trace's {name!r} has missing draws, as after an interruption.")

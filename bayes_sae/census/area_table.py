@@ -82,8 +82,8 @@ class AreaTable:
         differs = (theirs.notna() & ours.isna()).to_numpy(copy=True)
         both = (theirs.notna() & ours.notna()).to_numpy()
         if all(values.dtype.kind in "biuf" for values in (ours, theirs)):
-            pair = (values[both].to_numpy(float) for values in (theirs, ours))
-            differs[both] = ~np.isclose(*pair, rtol=_SAME, atol=0)
+            one, other = (values[both].to_numpy(float) for values in (theirs, ours))
+            differs[both] = ~np.isclose(one, other, rtol=_SAME, atol=0)
         else:
             differs[both] = id_keys(theirs[both], column) != id_keys(ours[both], column)
         if differs.any():

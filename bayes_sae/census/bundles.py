@@ -162,7 +162,7 @@ def _two_nodes(work: Any, tile: Any, values: Any, effect: Any, sd: Any, rule: An
         out[at(SIZE, j)], out[at(4 + SIZE, j)] = size * unit * above, -size * unit * below
         out[at(SQUARE, j)] = square * unit * (above - lean)
         out[at(4 + SQUARE, j)] = square * unit * (lean - below)
-    return failures
+    return int(failures)
 
 
 @compiled

@@ -183,7 +183,7 @@ def add_observed(
     """Add the sampled units of the census's areas to its cells."""
     if survey is None or response is None:
         return cells, Observed(
-            np.zeros(0, int), *np.zeros((2, 0)), np.zeros((0, len(model.lines.columns)))
+            np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros((0, len(model.lines.columns)))
         )
     area, columns = model.predictor.area, list(cells.table.columns)
     named = [model.sources["weight"], model.sources["exposure"], *model.lines.columns]

@@ -1,4 +1,4 @@
-"""Eight float32 sums in one register, for a loop that is too short for the compiler to vectorise."""
+"""Eight float32 sums in one register, for a loop too short for the compiler to vectorise."""
 
 from typing import Any
 

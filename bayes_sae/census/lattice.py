@@ -92,8 +92,8 @@ class Lattice:
         if extreme or BLOCK * shape[1] * shape[2] > _MOST_VALUES:
             raise NotTabulated
         values, origin = np.zeros(shape, np.float32), np.cumsum(sizes) - held[:, 1]
-        for level in np.flatnonzero(sizes):
-            for first in range(*held[level], _PAGE):
+        for level in np.flatnonzero(sizes).tolist():
+            for first in range(held[level, 0], held[level, 1], _PAGE):
                 page = values[:, origin[level] + first :][:, :_PAGE]
                 if old.held[level, 0] <= first < old.held[level, 1]:
                     page[:] = old.values[:, old.origin[level] + first :][:, :_PAGE]
@@ -126,7 +126,7 @@ class Lattice:
         return page.transpose(1, 2, 0)
 
     def _split(self, panel: np.ndarray, width: float) -> np.ndarray:
-        """Values for a panel's Gauss points that integrate as the functions do across their cuts."""
+        """Values for a panel's Gauss points that integrate as the functions do across cuts."""
         inner = np.sort(np.clip(self._cuts / width - panel[:, None], 0, 1), axis=1)
         edges = np.pad(inner, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
         lengths = np.diff(edges)
@@ -178,7 +178,7 @@ def _windows(nodes: Any, width: int, growth: Any) -> Any:
 def _average(table: Any, start: Any, stride: Any, count: int, weight: Any, j: int) -> Any:
     """The weighted means of `LANES` adjacent functions, over ``count`` points."""
     w, ratio, decay = weight[at(_WEIGHT, j)], weight[at(_RATIO, j)], weight[at(_DECAY, j)]
-    total, sums = f32(0), no_lanes()
+    total, sums = f32(0), no_lanes()  # type: ignore[call-arg]
     for _ in range(count):
         sums = add_lanes(sums, w, table, start)
         total, w, ratio, start = total + w, w * ratio, ratio * decay, start + stride
@@ -217,7 +217,7 @@ def _add_nodes(
                 for lane in range(0, functions, LANES):
                     sums, factor = _average(flat, u64(start + lane), stride, count, weight, j)
                     for k in range(LANES):
-                        raw[u64(lane + k), u64(j)] = lane_of(sums, k) * factor
+                        raw[u64(lane + k), u64(j)] = lane_of(sums, k) * factor  # type: ignore[call-arg]
         cell = out[index[i, CELL]]
         for f in range(len(headcounts)):
             mean, target = raw[f], cell[f, first_draw:]

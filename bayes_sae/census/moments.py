@@ -1,7 +1,7 @@
 """Additive indicators from their units' conditional moments, summed over each cell."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -40,7 +40,7 @@ WELFARE = Feature(None)
 
 
 def choose_moments(
-    model: CensusModel, indicators: list[Indicator], mode: str, seed: int, *, tables: bool
+    model: CensusModel, indicators: Sequence[Indicator], mode: str, seed: int, *, tables: bool
 ) -> "Moments":
     """The moments of as many of the indicators as can be had without simulating units."""
     additive = [i for i in indicators if isinstance(i, Mean | Poverty)]
@@ -65,7 +65,7 @@ class Moments(ABC):
     slots: int  # sums for each cell and draw
 
     def __init__(
-        self, model: CensusModel, indicators: list[Indicator], mode: str, seed: int
+        self, model: CensusModel, indicators: Sequence[Indicator], mode: str, seed: int
     ) -> None:
         self.model, self.indicators, self.mode, self.seed = model, indicators, mode, seed
         draws = np.arange(model.draws)
@@ -227,7 +227,7 @@ class ClosedForms(NormalMoments):
     means = 4
 
     def __init__(
-        self, model: CensusModel, indicators: list[Indicator], mode: str, seed: int
+        self, model: CensusModel, indicators: Sequence[Indicator], mode: str, seed: int
     ) -> None:
         super().__init__(model, indicators, mode, seed)
         assert model.residuals
@@ -262,7 +262,8 @@ class ClosedForms(NormalMoments):
 
     def _adder(self, block: int, lines: np.ndarray) -> Callable[..., None]:
         model, draws = self.model, self.streams[block].draws
-        cut = ratio = np.zeros((len(draws), 1))
+        cut: np.ndarray = np.zeros((len(draws), 1))
+        ratio = cut
         if model.lines.lines:
             line = model.lines.at(0, draws, lines).T
             cut = model.departures(draws, line)
@@ -278,7 +279,7 @@ class Tabulated(NormalMoments):
     """Means and poverty measures under any transform, at any number of lines."""
 
     def __init__(
-        self, model: CensusModel, indicators: list[Indicator], mode: str, seed: int
+        self, model: CensusModel, indicators: Sequence[Indicator], mode: str, seed: int
     ) -> None:
         super().__init__(model, indicators, mode, seed)
         features = set(map(Feature.of, indicators))
@@ -319,7 +320,7 @@ class Tabulated(NormalMoments):
             self._lattices.append(Lattice(functions, cuts, (down, up)))
 
     @staticmethod
-    def serves(model: CensusModel, indicators: list[Indicator]) -> bool:
+    def serves(model: CensusModel, indicators: Sequence[Indicator]) -> bool:
         """Whether all units have the same lines, and the moments are finite and can be resolved."""
         sides = (-1, 1) if WELFARE in map(Feature.of, indicators) else (-1,)
         if model.lines.columns or not all(np.isfinite(_growth(model, side)) for side in sides):
@@ -363,7 +364,8 @@ class _Functions:
             else:
                 out[:] = np.maximum(1 - y / self.lines[:, [feature.line]], 0) ** feature.power
         for k in range(len(self.features), len(self.factors)):
-            np.multiply(*(values[factor] for factor in self.factors[k]), out=values[k])
+            first, second = self.factors[k]
+            np.multiply(values[first], values[second], out=values[k])
         return values
 
 

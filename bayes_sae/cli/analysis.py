@@ -116,7 +116,7 @@ class Analysis:
     def fit_key(self) -> str:
         """Changes with anything that could change the fit."""
         sums = [self.inputs[path] for path in self._fitted_files]
-        parts = [__version__, self.file.model_dump(include=_FIT_SECTIONS), sums]
+        parts: list[Any] = [__version__, self.file.model_dump(include=_FIT_SECTIONS), sums]
         if self.file.model.get("adaptive"):
             parts += [self.file.estimates.get(key) for key in ("census", "count")]
         return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()

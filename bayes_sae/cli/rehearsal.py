@@ -62,7 +62,7 @@ def rehearse(analysis: Analysis, *, whole_census: bool) -> Preview:
                 rows = model.completed(rows, NEW_ROWS)
             needed = [model.area, *(c for term in _terms(analysis) for c in term.columns)]
             require_columns(rows, needed, what=NEW_ROWS)
-            model.design.build(rows, what=NEW_ROWS)
+            model.design.build(rows, what=NEW_ROWS)  # type: ignore[attr-defined]
     if analysis.shapes is not None and "shapes" in analysis.file.data:
         with blamed("[data] shapes"):
             known = area_shapes(analysis.shapes, model.area)[0]

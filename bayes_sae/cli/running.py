@@ -167,7 +167,7 @@ def _write_pages(analysis: Analysis, fit: Fit[Any], estimates: Estimates, folder
 
 
 def _panels(estimates: Estimates, analysis: Analysis) -> dict[str, Any]:
-    """Where an area has several rows: maps of a dozen values of the last key, at the others' first."""
+    """For areas with several rows: maps of a dozen values of the last key, at the others' first."""
     area, table = analysis.model.area, estimates.domains
     others = [key for key in estimates.keys if key != area]
     if not others or not table[area].duplicated().any():

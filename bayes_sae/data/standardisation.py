@@ -43,7 +43,8 @@ def expected_counts(
     Returns
     -------
     DataFrame
-        One row per area, with ``observed`` (missing if any of its counts is missing or hidden) and ``expected``.
+        One row per area, with ``observed`` (missing if any of its counts is missing or hidden)
+        and ``expected``.
 
     Examples
     --------
@@ -65,8 +66,8 @@ def expected_counts(
         hidden & (rates is None),
         f"Column {count!r} holds hidden counts ({listing(table[count][hidden].unique(), 3)})",
         area=keys[0],
-        advice="Reference rates from the other rows would be too high, since it is the small counts "
-        "that are hidden. Give rates=, from the published totals of each stratum.",
+        advice="Reference rates from the other rows would be too high, since it is the small "
+        "counts that are hidden. Give rates=, from the published totals of each stratum.",
     )
     table = table.assign(**{count: table[count].mask(hidden)}) if hidden.any() else table
     cases = numbers(table, count, area=keys[0], missing_ok=True, minimum=0, whole=True)

@@ -37,8 +37,8 @@ def _require_complete(
         rows, columns = np.nonzero(~present)
         raise DataError(
             f"There is no estimate for {plural(len(rows), 'cell')} of {listing(bands.columns)}: "
-            f"{listing(labels(large)[rows] + ' × ' + labels(bands)[columns])}. Give the model a row "
-            "for each, with a population and a count of 0 if nobody is there."
+            f"{listing(labels(large)[rows] + ' × ' + labels(bands)[columns])}. Give the model a "
+            "row for each, with a population and a count of 0 if nobody is there."
         )
 
 

@@ -60,7 +60,7 @@ def standard_people(name: str, bands: pd.Series, ages: Any) -> np.ndarray:
         )
     if (split := ~np.isin(edges, [*starts, np.inf])).any():
         raise DataError(
-            f"The standard {name!r} has no band that starts at {listing(edges[split].astype(int))}, "
+            f"The standard {name!r} has no band starting at {listing(edges[split].astype(int))}, "
             f"so it does not nest in those of {bands.name!r}. Its own start at "
             f"{listing(starts, 25)}. Merge your bands to match. {_TABLE}"
         )

@@ -43,7 +43,7 @@ def smoothed(
     # A fitted variance rests on all the domains, so Student's t is no longer called for.
     own = None if measure.freedom is None else np.where(replaced, np.inf, measure.freedom)
     unreliable = measure.unreliable | flagged
-    changes = {"errors": None, "own_limits": None, "per_event": None}
+    changes: dict[str, Any] = {"errors": None, "own_limits": None, "per_event": None}
     return replace(measure, se=se, unreliable=unreliable, freedom=own, **changes), extra
 
 

@@ -2,7 +2,7 @@
 
 Under flat priors on the coefficients, the latent model's marginal density of θ is the restricted
 likelihood (Harville 1974). With the coefficients pinned, it is the ordinary one. Both are exact for
-a Gaussian likelihood, and Laplace's approximation for any other, as in lme4 (Bates and others 2015).
+a Gaussian likelihood, and Laplace's approximation for any other, as in lme4 (Bates et al. 2015).
 """
 
 from dataclasses import dataclass

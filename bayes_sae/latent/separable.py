@@ -172,15 +172,15 @@ class Separable:
         return not is_recorded(self.part.structure.values)
 
     def expanded(self, coordinates: Value) -> Value:
-        return kronecker_times(*(basis.columns for basis in self.bases), coordinates)
+        return kronecker_times([basis.columns for basis in self.bases], coordinates)
 
     def projected(self, cells: np.ndarray) -> np.ndarray:
         """The transpose of `expanded`."""
-        return kronecker_times(*(basis.columns.T for basis in self.bases), cells)
+        return kronecker_times([basis.columns.T for basis in self.bases], cells)
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         """The inverse of `expanded`, for one vector that meets the constraints."""
-        return kronecker_times(*(basis.inverse for basis in self.bases), cells[None])[0]
+        return kronecker_times([basis.inverse for basis in self.bases], cells[None])[0]
 
     def joined(self, rest: Value, interaction: Value) -> Value:
         """The whole latent vector."""
@@ -192,7 +192,7 @@ class Separable:
 
     def spread(self, theta: np.ndarray, precision: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """Nearly the SD of each observation's η, for corrections that are themselves small."""
-        own = kronecker_times(*(basis.left**2 for basis in self.bases), 1 / diagonal[None])[0]
+        own = kronecker_times([basis.left**2 for basis in self.bases], 1 / diagonal[None])[0]
         excess = np.bincount(self.cells.groups, precision, len(own)) - self._outer
         own /= np.maximum(1 + own * excess, 0.2)
         return np.sqrt(
@@ -237,7 +237,7 @@ class Separable:
 
 
 class SplitCovariance:
-    """The covariance of the latent vector at one θ, as `Covariance` gives it. Vectors are columns."""
+    """The latent covariance at one θ, as `Covariance` gives it. Vectors are columns."""
 
     def __init__(self, split: Separable, precision: np.ndarray, *numbers: np.ndarray) -> None:
         self._determinant, entries, self.diagonal, self._prior, self._entries = numbers

@@ -60,7 +60,7 @@ class Checking:
 
         if reason := self.diagnostics.figures.get("own_likelihood"):
             raise SpecificationError(
-                f"The criteria are of this model's likelihood, and the trace has another: {reason}. "
+                f"The criteria are of this model's likelihood; the trace has another: {reason}. "
                 "Use pm.compute_log_likelihood on your own graph, and arviz.loo."
             )
         return pointwise(self.model.latent, self.posterior)
@@ -83,8 +83,8 @@ class Checking:
     def _require_known_priors(self, what: str) -> None:
         if self.diagnostics.figures.get("own_priors"):
             raise SpecificationError(
-                f"{what} needs the priors, and a trace does not tell them. If you sampled the graph "
-                "as it came, say so with from_pymc(trace, unchanged=True)."
+                f"{what} needs the priors, and a trace does not tell them. If you sampled the "
+                "graph as it came, say so with from_pymc(trace, unchanged=True)."
             )
 
     def _held_out(self, hidden: np.ndarray) -> np.ndarray:

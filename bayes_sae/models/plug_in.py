@@ -54,8 +54,9 @@ def verdict(solution: MixedSolution) -> Diagnostics:
     }
     if names:
         problems.append(
-            f"{listing(sorted(names))} is estimated on the boundary, or the data say nothing of it. "
-            "Standard errors treat it as known, and may be too small; method='nuts' allows for it."
+            f"{listing(sorted(names))} is estimated on the boundary, or the data say nothing of "
+            "it. Standard errors treat it as known, and may be too small; method='nuts' allows "
+            "for it."
         )
     return Diagnostics(solution.converged, tuple(problems), {"boundary": bool(names)})
 
@@ -137,7 +138,7 @@ class PlugIn:
         return found
 
     def parameters(self, level: float) -> pd.DataFrame:
-        """Wald intervals, formed on each parameter's unbounded scale; Fisher's for a correlation."""
+        """Wald intervals, on each parameter's unbounded scale; Fisher's for a correlation."""
         if not 0 < level < 1:
             raise SpecificationError(f"level must lie between 0 and 1, not {level!r}.")
         model, solution, n = self.latent, self.solution, self.latent.n_free

@@ -47,8 +47,9 @@ def _recorded(matrix: P, x: Value, other: int, on_left: bool) -> Value:
     return Expression("kernel", rows * other, x, detail=(_product, constants, 0))
 
 
-def kronecker_times(first: P, second: P, x: Value) -> Value:
+def kronecker_times(pair: list[P], x: Value) -> Value:
     """(first ⊗ second)·x, for a recorded vector, or for vectors along the first axis."""
+    first, second = pair
     if is_recorded(x):
         return _recorded(first, _recorded(second, x, first.shape[1], False), second.shape[0], True)
     count, (rows, inner) = len(x), first.shape

@@ -79,7 +79,11 @@ def census_baselines(
         if wanted and keys and fit.method != "reml":
             shared = ("census", "weights", "count", "add_sample", "read_options")
             asked |= {name: options[name] for name in shared if name in options}
-            simple = {"effects": IID(), "residual_variance": "common", "priors": None}
+            simple: dict[str, Any] = {
+                "effects": IID(),
+                "residual_variance": "common",
+                "priors": None,
+            }
             model = NestedError(**model.arguments() | simple) if model.index else model
             plain = model.fit("reml", seed=fit.seed)
             found["EB, 30 replicates"] = plain.estimates(by=keys, replicates=30, **asked)

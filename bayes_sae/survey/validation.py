@@ -105,7 +105,8 @@ def validate(
     counted = sample.weights.min() >= 1 and sample.weights.mean() >= _LEAST_WEIGHT
     shares = sample.n / np.maximum(sample.add(sample.weights), 1) * counted
     own = spread * clusters.direct(everyone, count)[1] * shares
-    parts, said = [], {}
+    parts = []
+    said: dict[Any, Any] = {}
     with progress_bar("Validating", folds * len(candidates), progress) as advance:
         for whole, hidden in _folds(clusters, count, folds, seed):
             kept = ~hidden[clusters.of_row]

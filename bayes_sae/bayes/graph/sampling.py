@@ -47,7 +47,7 @@ class GraphSampler:
                 return pm.sample(
                     **given,
                     model=self._graph,
-                    nuts_sampler=self._name,  # type: ignore[arg-type]
+                    nuts_sampler=self._name,
                     random_seed=seed,
                     var_names=self._kept,
                     progressbar=progress,

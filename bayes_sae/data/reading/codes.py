@@ -25,7 +25,7 @@ def without_declared(series: pd.Series, missing: Sequence[str]) -> pd.Series:
     if series.dtype.kind == "f":
         # 999.9 in single precision is another number, also once it has been widened.
         with np.errstate(over="ignore"):
-            marked = series.isin([*codes, *np.float32(codes).tolist()])
+            marked = series.isin([*codes, *np.array(codes, np.float32).tolist()])
     else:
         marked = series.isin(codes if series.dtype.kind in "iu" else [*missing, *codes])
     if not marked.any():

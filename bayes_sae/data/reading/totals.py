@@ -152,7 +152,9 @@ class _Block:
 def _has_letters(cells: Any) -> bool:
     """Spares columns of digits a search."""
     data = cells.buffers()[2] if pa.types.is_string(cells.type) else None
-    return bool(data) and bool(np.frombuffer(data, np.uint8).max() >= ord("A"))
+    return (
+        data is not None and data.size > 0 and bool(np.frombuffer(data, np.uint8).max() >= ord("A"))
+    )
 
 
 def _matches(cells: Any, *patterns: str) -> np.ndarray:

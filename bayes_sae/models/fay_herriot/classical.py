@@ -240,7 +240,7 @@ def _jackknife(seen: Observations, solver: _Solver, found: AreaSolution) -> np.n
     """Each area's own direct estimate stays in its prediction; only the parameters go without."""
     if solver.sampling.ndim > 1:
         raise SpecificationError(
-            "The jackknife needs areas that are independent, with one row each. Use mse='bootstrap'."
+            "The jackknife needs independent areas, with one row each. Use mse='bootstrap'."
         )
     y, matrix = seen.response - seen.offset, seen.design.matrix
 
@@ -254,7 +254,7 @@ def _jackknife(seen: Observations, solver: _Solver, found: AreaSolution) -> np.n
         require_refittable(matrix[kept])
         return predicted(solver.refit(np.where(kept, y, np.nan)))
 
-    return jackknife(predicted(found), map(without, np.flatnonzero(seen.sampled)))
+    return jackknife(predicted(found), map(without, np.flatnonzero(seen.sampled).tolist()))
 
 
 def _problems(found: AreaSolution, analytic: bool) -> list[str]:

@@ -49,7 +49,8 @@ class FayHerriot(Selecting, BayesianModel):
 
     Besides ``"nuts"``, ``fit`` takes ``method="reml"``, ``"ml"``, ``"moments"`` or
     ``"adjusted_reml"`` (whose variance is never zero), each with ``mse="analytic"``,
-    ``"jackknife"`` or ``"bootstrap"``. The bootstrap takes ``replicates``, ``scheduler`` and ``progress``.
+    ``"jackknife"`` or ``"bootstrap"``. The bootstrap takes ``replicates``, ``scheduler`` and
+    ``progress``.
 
     Parameters
     ----------
@@ -90,7 +91,7 @@ class FayHerriot(Selecting, BayesianModel):
         The unmatched model: errors stay on the original scale, and link(θᵢ) = xᵢ'β + uᵢ (You and
         Rao 2002).
     n_effective : str, optional
-        The column of effective sample sizes, for ``likelihood="binomial"`` or the arcsine transform.
+        The column of effective sample sizes, for a binomial likelihood or the arcsine transform.
     indicator : str, optional
         What the estimates are called: by default ``"mean"``, or the indicator of ``data``.
     likelihood : {"normal", "binomial"}
@@ -142,7 +143,7 @@ class FayHerriot(Selecting, BayesianModel):
             multipliers,
         )
         shares = choose({"normal": False, "binomial": True}, likelihood, "likelihood")
-        jobs = [by, variance, se, n, df, n_effective, size, multipliers]
+        jobs: list[Any] = [by, variance, se, n, df, n_effective, size, multipliers]
         jobs += [covariance] if isinstance(covariance, list) else []
         formula = (
             written_out(
@@ -266,7 +267,7 @@ class FayHerriot(Selecting, BayesianModel):
         return [feature for feature, present in found.items() if present]
 
     def _linear(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The sampled rows, and their estimates and variances on the scale of η, less any offset."""
+        """The sampled rows, and their estimates and variances on η's scale, less any offset."""
         if len(self.outcomes) > 1:
             raise SpecificationError("This is for a model of one response.")
         likelihood = self.latent.likelihood

@@ -19,8 +19,8 @@ def finished(
         lower, upper = measure.limits(0.95)
         if (outside := (lower < 0) | (upper > 1)).any():
             warn(
-                f"The direct estimates of {name!r} look like shares, but the estimate or its limits "
-                f"lie outside 0 to 1 in {plural(int(outside.sum()), 'domain')}: "
+                f"The direct estimates of {name!r} look like shares, but the estimate or its "
+                f"limits lie outside 0 to 1 in {plural(int(outside.sum()), 'domain')}: "
                 f"{listing(labels(found.domains[outside]))}. A normal likelihood does not suit "
                 "shares near 0 or 1. Use likelihood='binomial', or for a classical fit "
                 "transform='arcsine'."

@@ -47,8 +47,8 @@ class GLMM(BayesianModel):
         The column of area ids.
     family : str
         With a log link: ``"poisson"``, ``"negative_binomial"``, ``"zero_inflated_poisson"``,
-        ``"hurdle_poisson"`` or ``"discrete_weibull"``. With a logit link: ``"binomial"``, ``"beta_binomial"`` or
-        ``"bernoulli"``.
+        ``"hurdle_poisson"`` or ``"discrete_weibull"``. With a logit link: ``"binomial"``,
+        ``"beta_binomial"`` or ``"bernoulli"``.
     exposure : str, optional
         A column of populations at risk, or of `expected_counts`, which make rates relative risks.
     trials : str, optional

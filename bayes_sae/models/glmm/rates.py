@@ -53,8 +53,8 @@ def _refuse_offsets(model: "GLMM", method: str) -> None:
     if names := model.design.offset_names:
         raise SpecificationError(
             f"method={method!r} takes each count over its exposure, and would ignore "
-            f"{listing(names)}. Make a column of the whole exposure, on the scale of the counts and "
-            "not of their logarithm, and name it in exposure=."
+            f"{listing(names)}. Make a column of the whole exposure, on the scale of the counts "
+            "and not of their logarithm, and name it in exposure=."
         )
 
 

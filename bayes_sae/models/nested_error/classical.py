@@ -161,9 +161,8 @@ class ClassicalFit(NestedErrorFit):
         outer, inner, _ = self.solution.variances
         residual = np.mean(self.layout.sample.scale**2 * self.unit_variance(self.model.survey))
         of_areas = outer * (list(self.layout.levels[0].columns) == [self.model.area])
-        return self.solution.coefficients[None], *np.array(
-            [[of_areas], [outer + inner], [residual]]
-        )
+        areas, effects, units = np.array([[of_areas], [outer + inner], [residual]])
+        return self.solution.coefficients[None], areas, effects, units
 
     def fitted_terms(self) -> list[Term]:
         return [term for term in self.model.terms if term.name in self.layout.names]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_sae.census.engine import DomainDraws
+from bayes_sae.census.learned import Learned
 from bayes_sae.census.predictor import CensusPredictor, RandomEffect, Residuals
 from bayes_sae.data.ids import match_ids
 from bayes_sae.errors import ConvergenceWarning, SpecificationError, choose, warn
@@ -162,6 +163,7 @@ def _relearned(fit: ClassicalFit, refits: Sequence[Conditional], running: Runnin
         effect, doubt = refit.totals(sample)
         mean = sample.matrix @ refit.solution.coefficients + effect
         found.append((t, mean, np.sqrt(sample.scale**2 * refit.solution.variances[2] + doubt)))
+    assert isinstance(fit.census_transform, Learned)
     return learner.relearned(fit.census_transform, *map(np.array, zip(*found, strict=True)))
 
 

@@ -229,9 +229,10 @@ class NestedErrorFit(Fit["NestedError"]):
         for column in [] if self.uses_weights else misfit.likely_weights(self.model):
             if (p := self.test_weights(column)["p_value"]) < misfit.LEVEL:
                 warn(
-                    f"The fit ignores {column!r}. If those are survey weights, they are informative "
-                    f"(p = {p:.1g}): who was sampled depends on the response, so the estimates are "
-                    f"biased. Give weights={column!r}, and fit by 'nuts' or 'census_eb'."
+                    f"The fit ignores {column!r}. If those are survey weights, they are "
+                    f"informative (p = {p:.1g}): who was sampled depends on the response, so the "
+                    f"estimates are biased. Give weights={column!r}, and fit by 'nuts' or "
+                    "'census_eb'."
                 )
 
     def _running(self, seed: int | None, scheduler: Any, progress: bool | None) -> Running:

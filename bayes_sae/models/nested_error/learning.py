@@ -118,7 +118,7 @@ class Learner:
         counts = self._distinct[2]
         reached = np.cumsum(counts) / len(self.y)
         ends = special.ndtri((reached - counts / len(self.y) / 2)[[first, last]])
-        scores = np.linspace(*ends, 2 + int((ends[1] - ends[0]) / step))
+        scores = np.linspace(ends[0], ends[1], 2 + int((ends[1] - ends[0]) / step))
         return np.unique(np.clip(np.searchsorted(reached, special.ndtr(scores)), first, last))
 
     def _masses(self, weights: np.ndarray) -> np.ndarray:

@@ -187,7 +187,8 @@ def complaints(
         advice = "Give the formula curves or interactions, or add a Smooth."
     message = (
         f"The model misfits its own survey, where {'; '.join(found)}. The estimates will carry "
-        f"that bias, and their intervals do not allow for it. {advice} fit.misfit() has the figures."
+        f"that bias, and their intervals do not allow for it. {advice} "
+        "fit.misfit() has the figures."
     )
     return [message] if found else []
 

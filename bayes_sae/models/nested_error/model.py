@@ -141,7 +141,7 @@ class NestedError(Selecting, BayesianModel):
         self.area, self.effects, self.priors = area, as_effects(effects), dict(priors or {})
         # A saved model brings what it had learned, so that it stays the model that was fitted.
         curve = transform if isinstance(transform, Learned) else None
-        self.transform = "learned" if curve else transform
+        self.transform = "learned" if isinstance(transform, Learned) else transform
         self.transform_choice = TransformChoice.checked(self.transform, shift, power)
         self.shift, self.power, self.matched, self.notes = shift, power, matched, tuple(notes)
         self.residual_variance, self.errors = residual_variance, errors
@@ -304,8 +304,8 @@ class NestedError(Selecting, BayesianModel):
 
     def census_predictor(self, **parts: Any) -> CensusPredictor:
         """The model as the census engine takes it, given its coefficients, units and effects."""
-        shared = {"covariates": self.area_tables, "derived": self.derived}
-        return CensusPredictor(area=self.area, design=self.design, **shared, **parts)
+        parts |= {"covariates": self.area_tables, "derived": self.derived}
+        return CensusPredictor(area=self.area, design=self.design, **parts)
 
     def census_means(
         self,

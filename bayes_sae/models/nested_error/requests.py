@@ -186,9 +186,8 @@ class RowsRequest(CensusRequest):
         units: Any = predictor.units
         if isinstance(units.transform, Identity):  # Any errors average zero.
             predictor = replace(predictor, units=replace(units, noise=Normal()))
-        (found,) = super().draws(
-            predictor, **{"mode": "conditional"} | options | {"counted": False}
-        )
+        options = {"mode": "conditional"} | options | {"counted": False}
+        (found,) = super().draws(predictor, **options)
         return [replace(found, domains=self.keys)]
 
 

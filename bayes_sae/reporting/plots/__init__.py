@@ -1,6 +1,6 @@
 """Plots of estimates, fits, graphs and comparisons.
 
-Each returns a Matplotlib ``Figure``. All but `trace` and `trends` draw into ``ax=`` if that is given.
+Each returns a Matplotlib ``Figure``. All but `trace` and `trends` draw into ``ax=``, if given.
 """
 
 from bayes_sae.reporting.plots.areas import against_direct, cv_by_size, intervals, shrinkage

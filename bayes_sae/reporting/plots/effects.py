@@ -97,10 +97,15 @@ def draw_effect(
 def _levels(ax: Axes, table: pd.DataFrame, keys: list[str], title: str, value: str) -> Figure:
     table, count = table.sort_values("estimate", kind="stable"), len(table)
     rank, named = np.arange(1, count + 1), count <= MOST_NAMED
-    style = {"alpha": 0.5, "linewidth": float(np.clip(200 / count, 0.3, 1.4)), "color": BLUE}
+    style: dict[str, Any] = {
+        "alpha": 0.5,
+        "linewidth": float(np.clip(200 / count, 0.3, 1.4)),
+        "color": BLUE,
+    }
     lines = ax.hlines if named else ax.vlines
     lines(rank, table["lower"], table["upper"], rasterized=count > MOST_VECTORS, **style)
-    dots(ax, *((table["estimate"], rank) if named else (rank, table["estimate"])), count)
+    x, y = (table["estimate"], rank) if named else (rank, table["estimate"])
+    dots(ax, x, y, count)
     plain_ticks(ax.xaxis if named else ax.yaxis)
     if not named:
         return finish(ax, title, f"{' × '.join(keys)}, from the lowest", value, grid="y")

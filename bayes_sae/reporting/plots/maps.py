@@ -185,7 +185,7 @@ def _draw_panels(
     levels, codes = domains(chosen.table, key_of_time(chosen.estimates.keys, key))
     width, height = np.array(outlines.size) / max(outlines.size)
     figure, grid = panel_grid(len(levels), max(2.3 * width, 1.2), 2.3 * height + 0.3)
-    entries = {}
+    entries: dict[str, Any] = {}
     for k, (ax, name) in enumerate(zip(grid, labels(levels), strict=True)):
         part = replace(chosen, table=chosen.table[codes == k], where=chosen.where | {key: name})
         handles = _paint(outlines, part, part.column("estimate"), legend, max_cv, ax)[1]
@@ -217,8 +217,8 @@ def _paint(
         others = [key for key in chosen.keys if key != outlines.key]
         raise SpecificationError(
             f"An area has several estimates, by {listing(others)}, and a map shows one. Pick it "
-            f"with where={ {key: chosen.table[key].tolist()[0] for key in others} }, draw them all with "
-            f"panels={others[-1]!r}, or aggregate."
+            f"with where={ {key: chosen.table[key].tolist()[0] for key in others} }, draw them "
+            f"all with panels={others[-1]!r}, or aggregate."
         )
 
     def by_shape(column: np.ndarray, otherwise: Any) -> np.ndarray:

@@ -115,7 +115,7 @@ def draw_series(ax: Axes, table: pd.DataFrame, along: str, series: Any = None) -
         if few:
             ax.fill_between(x[rows], own["lower"], own["upper"], color=colour, alpha=0.2, lw=0)
         label = literal(name, 24) if few and len(names) > 1 else None
-        look = {"linewidth": 1.6} if few else {"linewidth": 0.6, "alpha": 0.4}
+        look: dict[str, Any] = {"linewidth": 1.6} if few else {"linewidth": 0.6, "alpha": 0.4}
         ax.plot(x[rows], own["estimate"], color=colour, label=label, **look)
     plain_ticks(ax.yaxis)
     return x
