@@ -11,15 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_sae.bayes.interpolation import interpolated_transform
+from bayes_sae.bayes.series import as_series
 from bayes_sae.latent.conditional import Conditional, integrate
 from bayes_sae.latent.mode import LaplaceMarginal, expansion, maximise, spread_at
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.latent.separable import Separable, separable_term
 from bayes_sae.numerics.expression import Expression, Value, total, variable
 from bayes_sae.numerics.program import Program
+from bayes_sae.parallel import core_count
 
 # Multiplications in one factorisation, above which interpolating the factor is worth a try.
 _COSTLY = 60_000
+# Rows and entries of the factor, above which a series is tried for an integrated density.
+_WORTH_A_SERIES = 2_000
 # Multiplications up to which the precisions of pseudo-observations may follow the parameters.
 _FOLLOWED = 200_000
 # Interpolation takes points that grow with the square of θ, and projects out each constraint.
@@ -70,7 +74,7 @@ def targets(model: LatentModel) -> Iterator[Target]:
         yield from _whitened(model)
         return
     conditional, log_density = integrate(model, gaussian)
-    marginal = Program([model.theta], [log_density])
+    marginal = Program([model.theta], [log_density], core_count())
 
     def objective(theta: np.ndarray) -> tuple[float, np.ndarray]:
         value, (gradient,) = marginal.gradient(theta)
@@ -81,6 +85,9 @@ def targets(model: LatentModel) -> Iterator[Target]:
     sampled = bool(model.coefficient_priors.heavy_tailed) or not model.n_free
     if sampled:
         log_density = log_density - 0.5 * total(z**2) + model.log_heavy_tails(x)
+    elif len(conditional.factor.plan.row) + len(model.offset) > _WORTH_A_SERIES:
+        series = as_series(model.theta, marginal, mode, spread_at(objective, mode))
+        log_density = log_density if series is None else series
     name = "whitened" if sampled else "integrated"
     yield Target(name, log_density, z, x, jacobian, sampled, mode, np.ones_like(mode))
 

@@ -10,6 +10,8 @@ from scipy.sparse.linalg import splu
 from bayes_sae.errors import LimitError
 
 MOST_ENTRIES = 50_000_000
+# BLAS pays for a dense corner of this many rows, and for columns that fill this share of them.
+_LEAST_CORNER, _LEAST_FILLED = 12, 0.4
 
 
 class Elimination:
@@ -62,9 +64,21 @@ class Elimination:
         return (self.starts[:-1] + before).astype(np.int32)
 
     @cached_property
+    def corner(self) -> tuple[int, np.ndarray, np.ndarray]:
+        """Where L's dense corner starts, the columns that fill much of it, and where they enter."""
+        gaps = np.flatnonzero(np.diff(self.starts) < self.size - np.arange(self.size))
+        first = int(gaps[-1]) + 1 if len(gaps) else 0
+        reach = np.bincount(self.column[self.row >= first], minlength=self.size)[:first]
+        width = self.size - first
+        wide = np.flatnonzero((reach >= _LEAST_FILLED * width) & (width >= _LEAST_CORNER))
+        return first if len(wide) else self.size, wide, self.starts[wide + 1] - reach[wide]
+
+    @cached_property
     def by_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Positions of the entries below the diagonal, row by row, and where each row starts."""
-        at = np.flatnonzero(self.row != self.column)
+        """Positions of the other entries below the diagonal, by row, and where each row starts."""
+        first, wide, _ = self.corner
+        apart = (self.row >= first) & np.isin(self.column, wide)
+        at = np.flatnonzero((self.row != self.column) & ~apart)
         at = at[np.argsort(self.row[at], kind="stable")]
         starts = np.searchsorted(self.row[at], np.arange(self.size + 1))
         return at.astype(np.int32), starts.astype(np.int32)

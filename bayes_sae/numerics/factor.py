@@ -12,21 +12,43 @@ import numpy as np
 
 from bayes_sae.numerics.elimination import Elimination
 from bayes_sae.numerics.expression import Expression, Value, is_recorded, linear, selection, total
-from bayes_sae.numerics.native import indices, kernel
+from bayes_sae.numerics.native import ahead, call, indices, kernel, reals
+from bayes_sae.numerics.products import gemm_constants
 from bayes_sae.numerics.program import evaluate
 from bayes_sae.numerics.symmetric import Symmetric
 
 
 @kernel
 def _factorise(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
-    """Column by column, each gathered in a dense vector ``w`` behind the result."""
+    """Column by column, each gathered in a dense vector ``w`` behind the result.
+
+    The wide columns B update the dense corner all at once, by T = B·D·B'. B, B·D and T lie behind
+    ``w``; going backward, the derivatives of the last two hold G·B and G, the derivative of T.
+    """
     n, starts, row, column = k[0], indices(k[1]), indices(k[2]), indices(k[3])
     across, row_starts = indices(k[4]), indices(k[5])
-    w = np.int64(starts[n])
+    corner, wide, entering = k[6], indices(k[7]), indices(k[8])
+    gemm, one, zero, plain, turned = k[9], reals(k[10]), reals(k[10] + 8), k[12], k[13]
+    ms, ps = indices(k[11]), indices(k[11] + 4)
+    w, m, width = np.int64(starts[n]), np.int64(ms[0]), np.int64(ps[0])
+    at = w + n
+    panel, scaled, update = ahead(out, at), ahead(out, at + m * width), at + 2 * m * width
     if not backward:
         for j in range(n):
-            for q in range(starts[j], starts[j + 1]):
-                out[w + row[q]] = a[q]
+            if j == corner:
+                for c in range(m):
+                    diagonal, shift = out[starts[wide[c]]], c * width - corner
+                    for q in range(entering[c], starts[wide[c] + 1]):
+                        panel[shift + row[q]], scaled[shift + row[q]] = out[q], out[q] * diagonal
+                sizes = indices(plain), indices(turned), ps, ps, ms
+                call(gemm, (*sizes, one, panel, ps, scaled, ps, zero, ahead(out, update), ps))
+            if j >= corner:
+                line, given = update + (j - corner) * (width + 1), np.int64(starts[j])
+                for q in range(n - j):
+                    out[w + j + q] = a[given + q] - out[line + q]
+            else:
+                for q in range(starts[j], starts[j + 1]):
+                    out[w + row[q]] = a[q]
             for u in range(row_starts[j], row_starts[j + 1]):
                 p = np.int64(across[u])
                 end = np.int64(starts[column[p] + 1])
@@ -66,6 +88,21 @@ def _factorise(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P
                     d_out[q] -= factor * d_entry
             d_out[p] += d_factor * out[pivot]
             d_out[pivot] += d_factor * out[p]
+        if j >= corner:
+            line = update + (j - corner) * (width + 1)
+            for q in range(n - j):
+                d_out[line + q] = d_out[line + q * width] = -d_out[w + j + q]
+            d_out[line] *= 2.0
+        if j == corner:
+            product = ahead(d_out, at + m * width)
+            sizes = indices(plain), indices(plain), ps, ms, ps
+            call(gemm, (*sizes, one, ahead(d_out, update), ps, panel, ps, zero, product, ps))
+            for c in range(m):
+                diagonal, shift, d_diagonal = out[starts[wide[c]]], c * width - corner, 0.0
+                for q in range(entering[c], starts[wide[c] + 1]):
+                    d_out[q] += diagonal * product[shift + row[q]]
+                    d_diagonal += out[q] * product[shift + row[q]]
+                d_out[starts[wide[c]]] += 0.5 * d_diagonal
 
 
 @kernel
@@ -112,7 +149,9 @@ class Factor:
         n_entries = len(plan.row)
         spread = selection(plan.positions(matrix.rows, matrix.columns), n_entries).T
         constants = [plan.size, plan.starts, plan.row, plan.column, *plan.by_rows]
-        step = _factorise, constants, plan.size
+        count, width = len(plan.corner[1]), plan.size - plan.corner[0]
+        constants += [*plan.corner, *gemm_constants(count, width, 0)]
+        step = _factorise, constants, plan.size + (2 * count + width) * width
         return cls(
             plan, Expression("kernel", n_entries, linear(spread, matrix.values), detail=step)
         )

@@ -98,6 +98,16 @@ def call(context: Any, address: Any, arguments: Any) -> Any:
 
 
 @intrinsic
+def ahead(context: Any, pointer: Any, count: Any) -> Any:
+    """The pointer, moved on by so many values."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return pointer(pointer, types.int64), emit
+
+
+@intrinsic
 def exchange(context: Any, pointer: Any, value: Any) -> Any:
     """Atomically store a word and return the one that it replaces."""
 

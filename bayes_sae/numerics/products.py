@@ -10,13 +10,20 @@ from bayes_sae.numerics.expression import Expression, Value, is_recorded, linear
 from bayes_sae.numerics.native import call, indices, kernel, reals
 
 
+def gemm_constants(m: int, n: int, q: int) -> list[P]:
+    """BLAS's matrix product, and what it takes by address: 1 and 0, three sizes, "N" and "T"."""
+    letters = (np.frombuffer(letter * 4, np.int32) for letter in (b"N", b"T"))
+    gemm = get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
+    return [gemm, np.array([1.0, 0.0]), np.array([m, n, q]), *letters]
+
+
 @kernel
 def _product(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
     """An (m, n) product with inner size q, of ``a`` and a constant matrix on one side, by BLAS.
 
     BLAS reads matrices by columns, so it is given the transposed product.
     """
-    gemm, on_left, matrix, one, zero = k[0], k[1], reals(k[2]), reals(k[3]), reals(k[3] + 8)
+    on_left, matrix, gemm, one, zero = k[0], reals(k[1]), k[2], reals(k[3]), reals(k[3] + 8)
     m, n, q = indices(k[4]), indices(k[4] + 4), indices(k[4] + 8)
     plain, turned = indices(k[5]), indices(k[6])
     if not backward:
@@ -33,17 +40,8 @@ def _recorded(matrix: P, x: Value, other: int, on_left: bool) -> Value:
         pair = matrix, sparse.eye_array(other)
         return linear(sparse.kron(*(pair if on_left else pair[::-1]), format="coo"), x)
     rows, inner = matrix.shape
-    sizes = np.array([rows, other, inner] if on_left else [other, rows, inner])
-    letters = (np.frombuffer(letter * 4, np.int32) for letter in (b"N", b"T"))
-    gemm = get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
-    constants = [
-        gemm,
-        on_left,
-        matrix if on_left else matrix.T,
-        np.array([1.0, 0.0]),
-        sizes,
-        *letters,
-    ]
+    sizes = [rows, other, inner] if on_left else [other, rows, inner]
+    constants = [on_left, matrix if on_left else matrix.T, *gemm_constants(*sizes)]
     return Expression("kernel", rows * other, x, detail=(_product, constants, 0))
 
 

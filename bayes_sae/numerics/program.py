@@ -201,7 +201,7 @@ class Program:
         self._output_ends = np.cumsum([part.size for part in result.operands])
         self.n_inputs, self.n_outputs = int(self._input_ends[-1]), result.size
         # Kernels hold bare addresses, so the arrays behind them must stay alive.
-        self._kept: list[np.ndarray] = []
+        self._kept: list[Any] = []
         steps: list[_Call] = []
         starts = self._input_ends - [part.size for part in inputs]
         place = {id(part): int(start) for part, start in zip(inputs, starts, strict=True)}
@@ -245,19 +245,23 @@ class Program:
             n_spaces=len(spaces),
             spaces=self._pack(spaces),
         )
-        self.address = self._pack(header)
+        # Compiled code runs it as entry(backward, x, gradient, out, address).
+        self.entry, self.address = _run.address, self._pack(header)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A program holds addresses, so it cannot be copied. Build it again.")
 
     def _pack(self, items: Sequence[Any]) -> int:
-        """The address of a list of words, in which an array stands as its address."""
+        """The address of a list of words, in which an array or a program stands as its address."""
         packed = []
         for item in items:
             if isinstance(item, np.ndarray):
                 array = np.ascontiguousarray(item, float if item.dtype.kind == "f" else np.int32)
                 self._kept.append(array)
                 packed.append(array.ctypes.data)
+            elif isinstance(item, Program):
+                self._kept.append(item)
+                packed.append(item.address)
             else:
                 packed.append(int(item))
         self._kept.append(np.array(packed, dtype=np.int64))
