@@ -20,6 +20,15 @@ class ZeroInflated:
         return np.where(y == 0, np.logaddexp(np.log(self.extra), counted), counted)
 
 
+class Hurdle:
+    def __init__(self, mean, zero):
+        self.poisson, self.zero = stats.poisson(mean), zero
+
+    def logpmf(self, y):
+        above = np.log1p(-self.zero) + self.poisson.logpmf(y) - self.poisson.logsf(0)
+        return np.where(y == 0, np.log(self.zero), above)
+
+
 class FlooredWeibull:
     def __init__(self, mean, shape):
         self.weibull = stats.weibull_min(shape, scale=mean / special.gamma(1 + 1 / shape))
@@ -34,6 +43,7 @@ REFERENCES = {
     "poisson": lambda eta, n, _: stats.poisson(n * np.exp(eta)),
     "negative_binomial": lambda eta, n, s: stats.nbinom(s**-2, 1 / (1 + s * s * n * np.exp(eta))),
     "zero_inflated_poisson": lambda eta, n, p: ZeroInflated(n * np.exp(eta), p),
+    "hurdle_poisson": lambda eta, n, p: Hurdle(n * np.exp(eta), p),
     "discrete_weibull": lambda eta, n, k: FlooredWeibull(n * np.exp(eta), k),
     "binomial": lambda eta, n, _: stats.binom(n, special.expit(eta)),
     "bernoulli": lambda eta, n, _: stats.bernoulli(special.expit(eta)),
@@ -50,6 +60,8 @@ CASES = [
     ("negative_binomial", 0.1, 300_000, 0.01, 370_000),
     ("zero_inflated_poisson", -1.0, 20, 0.3, 60),
     ("zero_inflated_poisson", 0.1, 300_000, 0.01, 340_000),
+    ("hurdle_poisson", -1.0, 20, 0.3, 60),
+    ("hurdle_poisson", -3.0, 2, 0.6, 20),
     ("discrete_weibull", -1.0, 20, 2.5, 60),
     ("discrete_weibull", 0.0, 3, 0.5, 4_000),
     ("discrete_weibull", -3.0, 2, 1.0, 20),

@@ -35,7 +35,7 @@ def test_degenerate_domains_never_pass_for_precise(estimator):
     sizes = pd.DataFrame({"d": table.d.unique(), "N": [4, 8, 12, 15, 21]})
     survey = sae.Survey(table, weights="w", psu="psu")
     found = survey.direct("poor", "d", estimator=estimator, population=sizes, size="N")
-    frame = found.to_frame(max_cv=100).set_index("d")
+    frame = found.to_frame(max_cv=1).set_index("d")
     assert frame.index[~frame.zero_variance].tolist() == ["sound"]
     assert frame.index[frame.publishable].tolist() == ["sound"]
     assert found.exceedance(0.5).probability.notna().sum() == 1

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bayes_sae.census.source import Source
 from bayes_sae.data.columns import domains
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
 
 # Slopes and variances by area are learned from areas that have this many units, if as many do.
 _LEAST_UNITS, _LEAST_AREAS = 3, 5
+# They are left out where areas have ample units, and their spread between areas is shown, with 95%
+# confidence, to be below this share of the residual SD. They are most of a large survey's cost.
+_AMPLE, _NEGLIGIBLE = 40, 0.07
 
 
 def adapted(
@@ -50,6 +54,12 @@ def adapted(
     values = index.values(plain.matrix)
     sloped = informed and float(np.ptp(values - Grouping(areas).mean(values)[areas])) > 1e-6
     varied = informed and not _has_alike_rows(plain, areas)
+    t = plain.transform_choice.at({}).forward(plain.y) - plain.offset
+    rough = RoughFit.of(plain.matrix, t, Grouping(areas))
+    errors = (t - rough.fixed - rough.means[areas]) / index.scales(plain.matrix)
+    errors /= errors.std()
+    sloped = sloped and _may_differ(errors, values - rough.groups.mean(values)[areas], areas)
+    varied = varied and _may_differ(abs(errors) / abs(errors).mean(), np.ones(len(t)), areas)
     scaled = index.variance_slope != 0
     own = ["intercept", *["slope on the fitted index"] * sloped, *["residual SD"] * varied]
     notes.append(
@@ -62,7 +72,7 @@ def adapted(
     return plain.arguments() | {
         "formula": " + ".join([plain.formula, *added]),
         "effects": _effects(plain, sloped),
-        "priors": _priors(plain, areas, added) | dict(priors or {}),
+        "priors": _priors(rough, added) | dict(priors or {}),
         "transform": "learned",
         "residual_variance": "hierarchical" if varied else "common",
         "scale_factors": SCALE if scaled else None,
@@ -73,12 +83,23 @@ def adapted(
     }
 
 
-def _priors(model: NestedError, areas: np.ndarray, added: list[str]) -> dict[str, Prior]:
+def _may_differ(y: np.ndarray, x: np.ndarray, areas: np.ndarray) -> bool:
+    """False only if the survey shows that y's slope on x is nearly the same in every area."""
+    squares, products = np.bincount(areas, x**2), np.bincount(areas, x * y)
+    count, pooled = np.count_nonzero(squares > 1e-12), products.sum() / squares.sum()
+    between = np.sum((products - pooled * squares) ** 2 / np.maximum(squares, 1e-12))
+    freedom = len(y) - 2 * len(squares)
+    if count < _LEAST_AREAS or freedom < 1:
+        return True
+    within = (np.sum((y - pooled * x) ** 2) - between) / freedom
+    upper = between / (count - 1) / stats.f.ppf(0.05, count - 1, freedom) - within
+    return bool(upper * count / squares.sum() > _NEGLIGIBLE**2 or np.median(squares) < _AMPLE)
+
+
+def _priors(rough: RoughFit, added: list[str]) -> dict[str, Prior]:
     """The means can explain no more than how the areas differ without them."""
     if not added:
         return {}
-    t = model.transform_choice.at({}).forward(model.y)
-    rough = RoughFit.of(model.matrix, t, Grouping(areas))
     total = Prior("HalfStudentT", nu=3, sigma=float(np.sqrt(rough.effect_variance)))
     return dict.fromkeys(added, Prior("Shrinkage")) | {SIGMA: total}
 

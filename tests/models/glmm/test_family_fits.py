@@ -23,6 +23,13 @@ GENERATORS = {
         {"zero_probability": 0.2},
         lambda r, eta, n: r.poisson(n * np.exp(eta)) * (r.random(len(n)) > 0.2),
     ),
+    "hurdle_poisson": (
+        {"zero_probability": 0.2},
+        lambda r, eta, n: (
+            stats.poisson.ppf(r.uniform(np.exp(-n * np.exp(eta)), 1), n * np.exp(eta))
+            * (r.random(len(n)) > 0.2)
+        ),
+    ),
     "discrete_weibull": (
         {"weibull_shape": 2.5},
         lambda r, eta, n: np.floor(r.weibull(2.5, len(n)) * n * np.exp(eta) / special.gamma(1.4)),
