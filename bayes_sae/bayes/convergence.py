@@ -66,7 +66,9 @@ def _figures(
         for i in range(count):
             distances[i] = abs(row[i] - median)
         for i in range(count):
-            if above == count or (below >= 0 and distances[rising[below]] < distances[rising[above]]):
+            if above == count or (
+                below >= 0 and distances[rising[below]] < distances[rising[above]]
+            ):
                 outward[i], below = rising[below], below - 1
             else:
                 outward[i], above = rising[above], above + 1

@@ -75,7 +75,7 @@ def is_weighted(model: LatentModel) -> bool:
 
 def _to_integrate(model: LatentModel, k: np.ndarray) -> np.ndarray:
     own = np.zeros(len(k), dtype=bool)
-    if is_weighted(model):
+    if is_weighted(model) or model.likelihood.coupled(model.values):
         return own
     for loading in (block.loading for block in model.loading.blocks):
         own |= np.bincount(loading.groups)[loading.groups] <= loading.index.shape[1]

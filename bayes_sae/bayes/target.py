@@ -69,7 +69,10 @@ def targets(model: LatentModel) -> Iterator[Target]:
         yield from _separable(split)
         if split.part.constraints is not None and split.term.size > _MOST_FACTORISED:
             return
-    gaussian = model.likelihood.filtered(model.values) or model.likelihood.gaussian(model.values)
+    likelihood, values = model.likelihood, model.values
+    gaussian = (
+        likelihood.filtered(values) or likelihood.coupled(values) or likelihood.gaussian(values)
+    )
     if gaussian is None:
         yield from _whitened(model)
         return

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bayes_sae.effects.component import Component, border
-from bayes_sae.latent.likelihood import Filtered, Gaussian
+from bayes_sae.latent.likelihood import Coupled, Filtered, Gaussian
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.numerics.elimination import Elimination
 from bayes_sae.numerics.expression import Value, concatenate, is_recorded, linear, selection, total
@@ -76,13 +76,17 @@ class Conditional:
         return self._finish(self.solved + noise), jacobian
 
 
-def integrate(model: LatentModel, gaussian: Gaussian | Filtered) -> tuple[Conditional, Value]:
+def integrate(
+    model: LatentModel, gaussian: Gaussian | Filtered | Coupled
+) -> tuple[Conditional, Value]:
     """The exact conditional of x, and log p(θ | y) up to a constant, for a Gaussian likelihood.
 
     Heavy-tailed priors of coefficients stand here as normal ones.
     """
     if isinstance(gaussian, Filtered):
         information, score, log_likelihood = _filtered(model, gaussian)
+    elif isinstance(gaussian, Coupled):
+        information, score, log_likelihood = _coupled(model, gaussian)
     else:
         residual = gaussian.response - model.offset
         build = _correlated if gaussian.variances.ndim == 2 else _independent
@@ -126,6 +130,23 @@ def _correlated(
     return information, linear(loading.T, weighted), log_likelihood
 
 
+def _coupled(model: LatentModel, form: Coupled) -> tuple[Symmetric, Value, Value]:
+    """The same for several responses, where all is linear in the entries of their precision."""
+    precision, count = form.errors.structure, form.errors.size
+    residuals = (form.response - model.offset).reshape(count, -1)
+    loadings = [model.loading.sparse[rows] for rows in np.arange(residuals.size).reshape(count, -1)]
+    terms, scores, squares = [], [], []
+    for k, (i, j) in enumerate(zip(precision.rows, precision.columns, strict=True)):
+        share, cross = 0.5 if i == j else 1.0, loadings[i].T @ loadings[j]
+        terms.append(Symmetric.of(share * (cross + cross.T)).times(precision.values[k : k + 1]))
+        scores.append(share * (loadings[i].T @ residuals[j] + loadings[j].T @ residuals[i]))
+        squares.append(share * residuals[i] @ residuals[j])
+    height = residuals.shape[1] * form.errors.log_peak() - total(
+        precision.values * np.array(squares)
+    )
+    return Symmetric.sum(terms), linear(np.array(scores).T, precision.values), height
+
+
 def _filtered(model: LatentModel, form: Filtered) -> tuple[Symmetric, Value, Value]:
     """The same for a simultaneous autoregression, whose matrices are quadratics in ρ."""
     w, rho = form.weights, 0.0 if form.rho is None else form.rho
@@ -155,6 +176,16 @@ def row_densities(model: LatentModel, beta: Value, eta: Value) -> Value:
             normal_log_density(errors, 0.0, np.sqrt(form.variance))
             + _log_jacobian(form) / w.shape[0]
         )
+    if coupled := likelihood.coupled(values):
+        errors, count = coupled.response - eta, coupled.errors.size
+        units, precision = errors.size // count, coupled.errors.structure
+        each = [errors[k * units : (k + 1) * units] for k in range(count)]
+        pairs = enumerate(zip(precision.rows, precision.columns, strict=True))
+        squares = sum(
+            (0.5 if i == j else 1.0) * precision.values[k : k + 1] * each[i] * each[j]
+            for k, (i, j) in pairs
+        )
+        return concatenate([(coupled.errors.log_peak() - squares) / count] * count)
     gaussian = likelihood.gaussian(values)
     if gaussian is None or gaussian.variances.ndim == 1:
         return model.weighted(likelihood.log_density(eta, values))

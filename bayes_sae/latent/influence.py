@@ -10,7 +10,7 @@ from scipy import sparse
 from bayes_sae.errors import LimitError, SpecificationError
 from bayes_sae.latent.conditional import Conditional
 from bayes_sae.latent.mode import LaplaceMarginal, expansion
-from bayes_sae.latent.model import LatentModel
+from bayes_sae.latent.model import LatentModel, has_dependent_rows
 from bayes_sae.numerics.expression import concatenate, variable
 from bayes_sae.numerics.program import Program
 
@@ -21,8 +21,7 @@ def deletions(
     model: LatentModel, theta: np.ndarray, groups: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (groups, coefficients) changes without each group, and the coefficients' covariance."""
-    gaussian = model.likelihood.gaussian(model.values)
-    if model.likelihood.filtered(model.values) or (gaussian and gaussian.variances.ndim == 2):
+    if has_dependent_rows(model):
         raise SpecificationError("Influence needs observations whose errors are independent.")
     if model.size > MOST_VALUES:
         raise LimitError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_sae.effects.component import Component
 from bayes_sae.numerics.expression import Value
 from bayes_sae.priors import Parameter, Values
 
@@ -47,6 +48,14 @@ class Filtered:
     rho: Value | None
     spills: bool
     variance: Value
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """Several responses of each unit, end to end, whose errors have the precision of ``errors``."""
+
+    response: np.ndarray
+    errors: Component
 
 
 class Likelihood(ABC):
@@ -101,6 +110,10 @@ class Likelihood(ABC):
 
     def filtered(self, values: Values) -> Filtered | None:
         """The likelihood as a simultaneous autoregression, if it is one."""
+        return None
+
+    def coupled(self, values: Values) -> Coupled | None:
+        """The likelihood as correlated responses of each unit, if it is that."""
         return None
 
     def joint_log_density(self, eta: np.ndarray, values: Values) -> np.ndarray | None:

@@ -242,3 +242,11 @@ def _basis(matrix: np.ndarray, shrinkage: Shrinkage | None) -> tuple[np.ndarray,
         rotation[shrunk, k:] = np.diag(1 / shrinkage.spread)
         q = np.hstack([q, scaled - q @ explained])
     return q, rotation, k
+
+
+def has_dependent_rows(model: LatentModel) -> bool:
+    """Whether the observations are correlated, given their η."""
+    likelihood, values = model.likelihood, model.values
+    gaussian = likelihood.gaussian(values)
+    joint = likelihood.filtered(values) or likelihood.coupled(values)
+    return bool(joint or (gaussian and gaussian.variances.ndim == 2))

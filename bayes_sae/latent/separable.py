@@ -23,7 +23,7 @@ from bayes_sae.effects import Component, Term
 from bayes_sae.latent.conditional import Conditional
 from bayes_sae.latent.covariance import Covariance
 from bayes_sae.latent.mode import expansion, maximise, newton
-from bayes_sae.latent.model import LatentModel
+from bayes_sae.latent.model import LatentModel, has_dependent_rows
 from bayes_sae.numerics.expression import Value, concatenate, is_recorded, linear, total, variable
 from bayes_sae.numerics.products import kronecker_times
 from bayes_sae.numerics.program import Program
@@ -46,7 +46,7 @@ def _is_diagonal(part: Component) -> bool:
 def separable_term(model: LatentModel) -> int | None:
     """The position of the largest term that gains from this treatment, if any does."""
     found, exact = {}, model.likelihood.gaussian(model.values)
-    if model.likelihood.filtered(model.values) or (exact and exact.variances.ndim == 2):
+    if has_dependent_rows(model):
         return None
     for k, (term, block) in enumerate(
         zip(model.predictor.terms, model.loading.blocks, strict=True)

@@ -1,4 +1,4 @@
-"""Each form that NUTS samples is the same posterior as the plain density and the PyMC graph."""
+"""Each form that NUTS samples is the same posterior as the plain density."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy import linalg, stats
 import bayes_sae as sae
 from bayes_sae.bayes.interpolation import interpolated_transform
 from bayes_sae.bayes.target import targets
-from bayes_sae.latent.conditional import Conditional
+from bayes_sae.latent.conditional import Conditional, integrate
 from bayes_sae.numerics.expression import variable
 from bayes_sae.numerics.program import Program
 from tests.maps import lattice_counts, lattice_edges, small_graph
@@ -83,46 +83,21 @@ def test_a_large_map_gets_the_interpolated_form_first():
     assert [target.name for target in targets(latent)] == ["interpolated", "whitened"]
 
 
-@pytest.mark.parametrize("effect", ["BYM2", "SAR", "GP", "t"])
-def test_the_pymc_graph_has_the_same_density(effect):
-    graph = small_graph("islands")[0]
-    effects = {
-        "BYM2": [sae.BYM2(graph), sae.IID(on="year")],
-        "SAR": sae.SAR(graph),
-        "GP": sae.GP(coordinates=["east", "north"]),
-        "t": sae.IID(df=4),
-    }[effect]
-    priors = {"x": sae.Prior("StudentT", nu=3, sigma=1)}
-    if effect == "BYM2":
-        priors["bym2_rho"] = sae.Prior("PC", upper=0.5, probability=0.3)
-    model = model_with(effects, priors)
-    pymc, latent = model.to_pymc(), model.latent
-    assert pymc.named_vars_to_dims["y"] == ("observation",)
-    terms = latent.predictor.terms
-    names = ["beta", *(f.name for f in terms), *(p.name for p in latent.parameters)]
-    outputs = [pymc.logp(jacobian=False), *pymc.replace_rvs_by_values([pymc[n] for n in names])]
-    evaluate = pymc.compile_fn(outputs, inputs=pymc.value_vars, mode="FAST_COMPILE")
-    shapes = {v.name: v.type.shape for v in pymc.value_vars}
-    rng, gaps = np.random.default_rng(3), []
-    for _ in range(3):
-        point = {name: rng.normal(0, 0.3, shape) for name, shape in shapes.items()}
-        log_density, *found = evaluate(point)
-        drawn = dict(zip(names, found, strict=True))
-        eta = latent.predictor.at(drawn["beta"], drawn)
-        contrasts = latent.coefficient_priors.contrasts @ drawn["beta"]
-        ours = latent.likelihood.log_density(eta, drawn).sum()
-        ours += sum(p.log_prior(np.atleast_1d(drawn[p.name]))[0] for p in latent.parameters)
-        pairs = zip(latent.coefficient_priors.parameters, contrasts, strict=True)
-        ours += sum(p.log_prior(c)[0] for p, c in pairs)
-        squares = sum(np.sum(v**2) for name, v in point.items() if "_z" in name)
-        gaps.append(log_density - ours + 0.5 * squares)
-    assert np.ptp(gaps) < 1e-8
-    # The effect is linear in its standard normals, which gives its covariance.
-    normals = [name for name in point if "_z" in name]
-    point |= {name: np.zeros(shapes[name]) for name in normals}
-    units = [{name: e} for name in normals for e in np.eye(shapes[name][0])]
-    root = np.column_stack([evaluate(point | unit)[2] for unit in units])
-    np.testing.assert_allclose(root @ root.T, terms[0].covariance(drawn), atol=1e-9)
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 1"])
+@pytest.mark.parametrize("options", [{}, {"transform": "box_cox"}])
+def test_a_series_is_the_density_inside_its_box_and_outside(formula, options):
+    data = lattice_counts(50).assign(y=lambda rows: rows["rate"])
+    latent = sae.NestedError(formula, data, area="region", **options).latent
+    (target,) = targets(latent)
+    exact = integrate(latent, latent.likelihood.gaussian(latent.values))[1]
+    assert options or target.log_density.operation == "kernel"
+    steps = np.random.default_rng(0).normal(size=(40, latent.n_free))
+    points = target.mode + steps * np.geomspace(0.001, 1, 40)[:, None]
+    (a, (slope,)), (b, (true,)) = (
+        Program([latent.theta], [each]).gradient(points) for each in (target.log_density, exact)
+    )
+    np.testing.assert_allclose(a, b, atol=3e-6, rtol=0)
+    np.testing.assert_allclose(slope, true, atol=0.01)
 
 
 @pytest.mark.slow

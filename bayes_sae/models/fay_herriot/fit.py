@@ -9,10 +9,10 @@ from scipy import linalg
 
 from bayes_sae.estimates import Estimates, check_size
 from bayes_sae.models.bayesian import BayesianFit
-from bayes_sae.models.fay_herriot.responses import stacked_rows
 from bayes_sae.models.fay_herriot.results import finished
 from bayes_sae.models.fay_herriot.shares import finite_shares
 from bayes_sae.models.prediction import NEW_ROWS, generator, linear_draws, row_keys
+from bayes_sae.models.responses import stacked_rows
 
 if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.likelihood import DirectLikelihood

@@ -8,9 +8,9 @@ from scipy import linalg, sparse
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.latent.predictor import FLAT, Outcome, Predictor
 from bayes_sae.models.fay_herriot.likelihood import DirectLikelihood
-from bayes_sae.models.fay_herriot.responses import correlated_terms
 from bayes_sae.models.fay_herriot.shares import ShareLikelihood
 from bayes_sae.models.fay_herriot.variances import EstimatedVariances
+from bayes_sae.models.responses import correlated_terms
 
 if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.model import FayHerriot

@@ -28,6 +28,7 @@ from bayes_sae.models.fay_herriot.observations import Columns, check_sources, ob
 from bayes_sae.models.fay_herriot.transforms import IDENTITY, LINKS, TRANSFORMS
 from bayes_sae.models.fay_herriot.variances import KINDS
 from bayes_sae.models.log_variance import is_formula
+from bayes_sae.models.responses import RESPONSE, stacked_rows
 from bayes_sae.models.rows import absent_areas, sorted_rows, warn_of_absent, written_out
 from bayes_sae.models.selection import Regression, Selecting
 from bayes_sae.priors import Prior, shrunk_by
@@ -243,8 +244,8 @@ class FayHerriot(Selecting, BayesianModel):
         self.joint_covariance = responses.joint_covariance(each, self.data, paired, area)
         self.design = self.seen.design
         if several:
-            self.rows = responses.stacked_rows(self.data, names)
-            self.outcome_keys = (responses.RESPONSE,)
+            self.rows = stacked_rows(self.data, names)
+            self.outcome_keys = (RESPONSE,)
         if self.priors or self.bayesian_only:
             self.latent  # noqa: B018  (building it checks them)
 

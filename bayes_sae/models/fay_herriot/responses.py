@@ -1,7 +1,6 @@
-"""Several responses of the same areas, stacked into one long model (Fay 1987)."""
+"""The sampling variances and covariances of several responses of the same areas (Fay 1987)."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
@@ -10,11 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from bayes_sae.data.columns import numbers, refuse_rows
-from bayes_sae.effects import Effect, Multivariate, Term, bind_effects
 from bayes_sae.errors import SpecificationError, listing
 from bayes_sae.models.fay_herriot.observations import Observations
-
-RESPONSE = "response"
 
 
 def one_each(argument: str, given: Any, responses: Sequence[str], *, shared: bool) -> list[Any]:
@@ -42,33 +38,6 @@ def covariance_columns(covariance: Any, responses: Sequence[str]) -> list[str]:
             "responses come from independent samples."
         )
     return one_each("covariance", covariance, pairs, shared=False)
-
-
-def stacked_rows(data: pd.DataFrame, responses: Sequence[str]) -> pd.DataFrame:
-    """The rows once for each response, which a new column names."""
-    if RESPONSE in data:
-        raise SpecificationError(f"Several responses need the name {RESPONSE!r}. Rename yours.")
-    parts = [
-        data.assign(**{RESPONSE: name}).set_axis([f"{label}: {name}" for label in data.index])
-        for name in responses
-    ]
-    return pd.concat(parts)
-
-
-def correlated_terms(
-    effects: Sequence[Effect], rows: pd.DataFrame, area: str, scales: Mapping[str, float]
-) -> list[Term]:
-    """Each effect for all the responses at once, with an SD on the scale of each."""
-    plain = bind_effects(effects, rows, area)
-    wrapped = [Multivariate(term.effect, RESPONSE, name=term.name) for term in plain]
-    own = {f"sigma[{name}]": scale for name, scale in scales.items()}
-    terms = []
-    for term in bind_effects(wrapped, rows, area):
-        found = [
-            p.with_scale(own[p.name]) if p.name in own else p for p in term.structure.parameters
-        ]
-        terms.append(replace(term, structure=replace(term.structure, parameters=found)))
-    return terms
 
 
 def joint_covariance(

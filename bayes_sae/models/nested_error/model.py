@@ -56,6 +56,8 @@ class NestedError(Selecting, BayesianModel):
     ----------
     formula : str
         Such as ``"income ~ age + C(education)"``. Rows whose response is missing are not fitted.
+        ``"y1 + y2 ~ x"`` is the multivariate model, whose effects and errors are correlated. It
+        takes ``effects`` and ``priors``, and estimates the mean of each response.
     data : DataFrame
         One row for each sampled unit.
     area : str
@@ -116,6 +118,13 @@ class NestedError(Selecting, BayesianModel):
     >>> len(fit.estimates(means=means, size="households").to_frame())
     32
     """
+
+    def __new__(cls, formula: Any = None, *arguments: Any, **options: Any) -> Any:
+        if isinstance(formula, str) and len(parse_formula(formula).responses) > 1:
+            from bayes_sae.models.nested_error.multivariate import MultivariateNestedError
+
+            return MultivariateNestedError(formula, *arguments, **options)
+        return super().__new__(cls)
 
     def __init__(
         self,

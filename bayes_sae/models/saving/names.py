@@ -80,6 +80,12 @@ CLASSES = {
     "nested_error.bayesian": Saved(
         "models.nested_error.bayesian:BayesianNestedErrorFit", f"{_FIT} posterior"
     ),
+    "nested_error.multivariate_model": Saved(
+        "models.nested_error.multivariate:MultivariateNestedError"
+    ),
+    "nested_error.multivariate": Saved(
+        "models.nested_error.multivariate:MultivariateFit", f"{_FIT} posterior"
+    ),
     "nested_error.classical": Saved(
         "models.nested_error.classical:ClassicalFit",
         f"{_FIT} solution variance_model estimated",

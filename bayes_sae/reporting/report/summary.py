@@ -11,6 +11,7 @@ from bayes_sae.reporting.wording import column_format, fixed, number
 _MODELS = {
     "FayHerriot": "Fay–Herriot area-level model",
     "NestedError": "Nested-error unit-level model",
+    "MultivariateNestedError": "Nested-error unit-level model of several responses",
     "GLMM": "Generalised linear mixed model",
     "SpatialRegression": "Spatial regression",
 }
