@@ -167,10 +167,10 @@ def test_arviz_and_pymc_read_a_default_fit():
         pit, moved = az.loo_pit(idata, y="y"), az.psens(idata, var_names=["beta"])
     else:
         az.plot_ppc_dist(idata, num_samples=5, kind="ecdf")
-        pit, moved = az.loo_pit(idata)["y"], az.psense(idata, var_names=["beta"])
+        pit, moved = az.loo_pit(idata)["y"], az.psense(idata, var_names=["beta"])["beta"]
     plt.close("all")
     assert 0.3 < np.mean(np.asarray(pit)) < 0.8
-    assert (moved["beta"] < 0.05).all()
+    assert (moved < 0.05).all()
     with fit.model.to_pymc():
         drawn = pm.sample_posterior_predictive(idata, random_seed=1, progressbar=False)
     means = [each["posterior_predictive"]["y"].mean(["chain", "draw"]) for each in (drawn, idata)]

@@ -26,6 +26,8 @@ _ROUNDS, _PIECES = 3, 12
 _HEAP_UNITS, _HEAP_SHARE = 4, 0.004
 # A tail is fitted to this many times √n units.
 _TAIL_UNITS = 0.6
+# No income, and no debt, is predicted beyond this many times the survey's largest.
+_FARTHEST = 4.0
 # G is tabulated on a grid, from units binned by their mean and their SD.
 _GRID, _MEAN_BINS, _SD_BINS, _REACH = 161, 384, 24, 6.0
 _TINY = 1e-12
@@ -199,7 +201,10 @@ class Learner:
         # A tail is a knot beyond the last, whose level gives its units their mean distance.
         reach = [np.maximum(g[low] - g, 0), np.maximum(g - g[high], 0)]
         bounded = values[0] == 0
-        outer = [g[0] if bounded else g[low] - reach[0].any(), g[high] + reach[1].any()]
+        # A few wild units can give a tail with no mean, so it ends where no survey could tell.
+        far = np.log(_FARTHEST)
+        outer = [g[0] - far * (not bounded), g[-1] + far]
+        floored = values[0] <= 0
         mixture, found = None, []
         for means, sds in blocks:
             sds = np.broadcast_to(sds, means.shape)
@@ -219,11 +224,12 @@ class Learner:
                     slope = mixture.excess(beyond, levels[:, at], side) / (masses @ reach[at])
                     step = slope * abs(outer[at] - g[places[at]])
                 ends.append(levels[:, at] + side * step)
-            found.append(np.column_stack([ends[0] - 1] * int(bounded) + [ends[0], levels, ends[1]]))
+            floor = [ends[0] - 1] * int(floored)
+            found.append(np.column_stack([*floor, ends[0], levels, ends[1], ends[1] + 1]))
         first, last = (
             expand(outer[at], self.unit) if reach[at].any() else values[at] for at in (0, -1)
         )
-        knots = np.concatenate([[0.0, 0.0] if bounded else [first], values[places], [last]])
+        knots = np.concatenate([[first] * (1 + floored), values[places], [last, last]])
         return Learned(knots, _increasing(np.vstack(found)), self.unit)
 
     def relearned(
