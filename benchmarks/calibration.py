@@ -1,6 +1,6 @@
-"""Simulation-based calibration (Talts and others 2018) of three models.
+"""Simulation-based calibration (Talts and others 2018) of models and their terms.
 
-    python -m benchmarks.calibration [--replicates 200]
+    python -m benchmarks.calibration [--replicates 200] [--models fay_herriot ...]
 
 Parameters and data are drawn from the priors by NumPy and dense algebra, with none of the
 package's code. If the posterior is right, each true value's rank among its draws is uniform. The
@@ -15,9 +15,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 import bayes_sae as sae
+from bayes_sae.effects import bind_effects
+from bayes_sae.parallel import core_count
 from tests.maps import lattice_edges
 
 BETA, SCALE = sae.Prior("Normal", sigma=1), sae.Prior("HalfNormal", sigma=0.5)
@@ -71,6 +73,100 @@ def poisson_bym2(rng):
     return model, truth | {"unsampled area": rate[0], "area": rate[1]}
 
 
+def pair(rng, name, labels):
+    """SDs and a uniform correlation: their covariance, their true values and their priors."""
+    sd, r = np.abs(rng.normal(0, 0.5, 2)), rng.uniform(-1, 1)
+    names = [f"{name}_sigma[{label}]" for label in labels]
+    truth = dict(zip(names, sd, strict=True)) | {f"{name}_correlation[{','.join(labels)}]": r}
+    return np.outer(sd, sd) * [[1, r], [r, 1]], truth, dict.fromkeys(names, SCALE)
+
+
+def slopes(rng):
+    area = np.arange(80) % 10
+    x, fixed, truth = start(rng, 80)
+    covariance, more, priors = pair(rng, "varying", ["Intercept", "x"])
+    own = rng.multivariate_normal([0, 0], covariance, 10)[area]
+    data = pd.DataFrame({"area": area, "row": range(80), "x": x, "v": 0.3})
+    data["y"] = rng.normal(fixed + own[:, 0] + own[:, 1] * x, 0.3**0.5)
+    options = {"effects": sae.Varying("1 + x"), "priors": priors | {"beta": BETA}}
+    return sae.FayHerriot(
+        "y ~ x", data, area="area", by="row", variance="v", **options
+    ), truth | more
+
+
+def curve(rng, effect, root):
+    """``root`` takes the data to a square root of the effect's covariance."""
+    _, _, truth = start(rng, 1)
+    data = pd.DataFrame({"area": range(24), "x": np.arange(24) % 12, "v": 0.3})
+    sigma, columns = abs(rng.normal(0, 0.5)), root(data)
+    eta = truth["Intercept"] + truth["x"] * data["x"]
+    eta += sigma * columns @ rng.normal(size=columns.shape[1])
+    data["y"], priors = rng.normal(eta, 0.3**0.5), {"beta": BETA, "curve_sigma": SCALE}
+    model = sae.FayHerriot("y ~ x", data, area="area", variance="v", effects=effect, priors=priors)
+    return model, truth | {"curve_sigma": sigma, "unsampled area": eta[0], "area": eta[1]}
+
+
+def second_order_walk(rng):
+    root = np.linalg.pinv(np.diff(np.eye(12), 2, axis=0))
+    return curve(rng, sae.RandomWalk(on="x", order=2, name="curve"), lambda d: root[d["x"]])
+
+
+def cyclic_walk(rng):
+    root = np.linalg.pinv(np.eye(12) - np.roll(np.eye(12), 1, 1), 1e-10)
+    return curve(rng, sae.RandomWalk(on="x", cyclic=True, name="curve"), lambda d: root[d["x"]])
+
+
+def smooth(rng):
+    """The basis alone is the package's; its tests hold it to the spline's penalty."""
+    effect = sae.Smooth("x", name="curve")
+    return curve(rng, effect, lambda d: bind_effects(effect, d, "area")[0].covariates(d))
+
+
+def shares(rng):
+    x, fixed, truth = start(rng, 25)
+    sigma, size = abs(rng.normal(0, 0.5)), rng.integers(2, 30, 25)
+    rate = special.expit(rng.normal(fixed, sigma))
+    data = pd.DataFrame(
+        {"area": range(25), "x": x, "m": size, "y": rng.binomial(size, rate) / size}
+    )
+    data.loc[0, "y"] = np.nan
+    options = {"likelihood": "binomial", "priors": {"beta": BETA, "iid_sigma": SCALE}}
+    model = sae.FayHerriot("y ~ x", data, area="area", n_effective="m", **options)
+    return model, truth | {"iid_sigma": sigma, "unsampled area": rate[0], "area": rate[1]}
+
+
+def multipliers(rng):
+    x, fixed, truth = start(rng, 25)
+    sigma, b = abs(rng.normal(0, 0.5)), rng.uniform(0.3, 3, 25)
+    theta = rng.normal(fixed, sigma * b)
+    data = pd.DataFrame({"area": range(25), "x": x, "b": b, "se": 0.5, "y": rng.normal(theta, 0.5)})
+    data.loc[0, "y"] = np.nan
+    priors = {"beta": BETA, "iid_sigma": SCALE}
+    model = sae.FayHerriot("y ~ x", data, area="area", se="se", multipliers="b", priors=priors)
+    return model, truth | {"iid_sigma": sigma, "unsampled area": theta[0], "area": theta[1]}
+
+
+def several_responses(rng):
+    area, x, beta = np.arange(60) % 12, rng.normal(size=60), rng.normal(size=(2, 2))
+    (between, truth, priors), (within, more, others) = (
+        pair(rng, name, "ab") for name in ("iid", "residual")
+    )
+    y = beta[0] + x[:, None] * beta[1] + rng.multivariate_normal([0, 0], between, 12)[area]
+    y += rng.multivariate_normal([0, 0], within, 60)
+    data = pd.DataFrame({"area": area, "x": x, "a": y[:, 0], "b": y[:, 1]})
+    model = sae.NestedError("a + b ~ x", data, area="area", priors=priors | others | {"beta": BETA})
+    return model, truth | more | {"Intercept[a]": beta[0, 0], "x[b]": beta[1, 1]}
+
+
+MODELS = {
+    each.__name__: each
+    for each in (
+        fay_herriot, nested_error, poisson_bym2, slopes, second_order_walk, cyclic_walk, smooth,
+        shares, multipliers, several_responses,
+    )
+}  # fmt: skip
+
+
 def ranks(simulate, seed):
     model, truth = simulate(np.random.default_rng(seed))
     with warnings.catch_warnings(action="ignore", category=sae.SAEWarning):  # They are counted.
@@ -79,7 +175,7 @@ def ranks(simulate, seed):
     if simulate is nested_error:
         draws["effect"] = fit.posterior.effects["iid"][:, 0]
         draws["area's SD"] = fit.posterior.values["area_residual_sigma"][:, 0]
-    else:
+    elif "area" in truth:
         draws["unsampled area"], draws["area"] = fit.estimates().draws[0, :, :2].to_numpy().T
     kept = np.arange(KEPT) * fit.posterior.n_draws // KEPT
     found = {name: np.sum(draws[name][kept] < value) for name, value in truth.items()}
@@ -89,9 +185,11 @@ def ranks(simulate, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replicates", type=int, default=200)
-    count, passed = parser.parse_args().replicates, True
-    for simulate in (fay_herriot, nested_error, poisson_bym2):
-        with ProcessPoolExecutor() as pool:
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    asked = parser.parse_args()
+    count, passed = asked.replicates, True
+    for simulate in map(MODELS.get, asked.models):
+        with ProcessPoolExecutor(core_count()) as pool:
             table = pd.DataFrame(pool.map(partial(ranks, simulate), range(count)))
         converged, runs = table.pop("converged"), table.pop("runs")
         print(f"\n{simulate.__name__}: {converged.sum()} of {count} fits converged, ", end="")

@@ -29,7 +29,7 @@ from bayes_sae.numerics.products import kronecker_times
 from bayes_sae.numerics.program import Program
 
 # Below so many cells the exact factor is quick; above so many levels a dense basis is too large.
-_LEAST_CELLS, _MOST_LEVELS = 300, 6_000
+_LEAST_CELLS, _MOST_LEVELS = 100, 6_000
 # An independent margin with more levels keeps a diagonal basis.
 _MOST_MIXED = 300
 _ROUNDS, _LANCZOS_STEPS, _MOST_DEGREE = 2, 16, 300
