@@ -4,7 +4,7 @@ LOWEST ?= $(VENV)/lowest
 SITE ?= site
 BIN = $(VENV)/bin
 
-.PHONY: run test lowest slow lint docs notebooks
+.PHONY: run test lowest slow lint docs examples notebooks
 
 run: $(VENV)/installed-base
 	$(BIN)/bayes-sae run models/nc_sids.toml --out out/nc_sids
@@ -28,6 +28,9 @@ lint: $(VENV)/installed-dev
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict --site-dir $(SITE)
+
+examples: $(VENV)/installed-dev
+	BAYES_SAE_PROGRESS=0 MPLBACKEND=Agg $(BIN)/python docs/examples.py
 
 notebooks: $(VENV)/installed-notebooks
 	BAYES_SAE_PROGRESS=0 PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace case_studies/*.ipynb

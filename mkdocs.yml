@@ -37,18 +37,24 @@ plugins:
 nav:
   - index.md
   - quick-start.md
+  - Tutorials:
+      - tutorials/counts.md
+      - tutorials/survey.md
+      - tutorials/census.md
   - which-model.md
   - Guides:
       - guides/counts.md
       - guides/direct-estimates.md
       - guides/area-level-models.md
       - guides/poverty-maps.md
+      - guides/slopes-and-smooths.md
       - guides/spatial-regression.md
       - guides/comparing-models.md
       - guides/convergence.md
       - guides/working-with-estimates.md
       - guides/plots-and-reports.md
       - guides/saving-fits.md
+      - guides/pymc.md
       - guides/simulation.md
       - guides/reading-files.md
       - guides/formulas.md
@@ -63,6 +69,7 @@ nav:
       - methods/census.md
       - methods/spatial-regression.md
       - methods/sampling.md
+      - methods/internals.md
       - methods/comparison.md
   - Reference:
       - model-files.md

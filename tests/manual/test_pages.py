@@ -1,28 +1,16 @@
 """The README and the manual are true to the package: their examples run as written."""
 
-import re
-from pathlib import Path
-
-import matplotlib.pyplot as plt
 import pytest
 
-ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = {
-    str(path.relative_to(ROOT)): blocks
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-    if (blocks := BLOCK.findall(path.read_text(encoding="utf-8")))
-}
+from docs.examples import PAGES, ROOT, run
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES)
-def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(PAGES[page], 1):
-        exec(compile(block, f"{page}, example {number}", "exec"), namespace)
-    plt.close("all")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_examples_run_without_a_warning_and_draw_their_pictures(page):
+    text, figures = run(page)
+    assert "```text\n```" not in text
+    assert all(path.exists() and figure.axes for path, figure in figures.items())
 
 
 @pytest.mark.slow
