@@ -54,8 +54,9 @@ def nested_error(y, x, area, *, beta_sd):
     return model
 
 
-def sample(compiled, seed):
-    return nutpie.sample(compiled, chains=4, tune=1000, draws=1000, seed=seed, progress_bar=False)
+def sample(compiled, seed, chains=4, draws=1000):
+    length = {"chains": chains, "tune": draws, "draws": draws}
+    return nutpie.sample(compiled, seed=seed, progress_bar=False, **length)
 
 
 if __name__ == "__main__":

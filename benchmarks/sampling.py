@@ -1,10 +1,10 @@
 """Effective draws per second, against plain PyMC models on the same sampler.
 
-    python -m benchmarks.sampling [--cases gilan scotland new_york nested] [--seeds 3]
+    python -m benchmarks.sampling [--cases gilan scotland new_york nested] [--seeds 3] [--engine pymc]
 
 Both sides have the same priors. The measure is the smallest bulk ESS of a coefficient or
 hyperparameter. PyMC is timed on sampling alone; this package on all of ``fit``, with its set-up and
-diagnostics.
+diagnostics. With ``--engine pymc`` our side is the graph of ``to_pymc``, timed as the peer is.
 """
 
 import argparse
@@ -62,12 +62,17 @@ def nested():
     return ours, theirs, ["beta", "sigma", "residual_sigma"]
 
 
-def compare(ours, theirs, names, seeds):
+def compare(ours, theirs, names, seeds, engine, length):
     compiled = nutpie.compile_pymc_model(theirs)
+    graph = nutpie.compile_pymc_model(ours.to_pymc()) if engine == "pymc" else None
     rows = []
     for seed in range(1, seeds + 1):
-        fit, wall, cpu = timed(ours.fit, seed=seed, progress=False)
-        trace, their_wall, their_cpu = timed(plain_pymc.sample, compiled, seed)
+        if graph is None:
+            fit, wall, cpu = timed(ours.fit, seed=seed, progress=False)
+        else:
+            own, wall, cpu = timed(plain_pymc.sample, graph, seed, **length)
+            fit = ours.from_pymc(own)
+        trace, their_wall, their_cpu = timed(plain_pymc.sample, compiled, seed, **length)
         a, b = fit.parameters(), arviz().summary(trace, var_names=names, round_to=8)
         error = np.hypot(a["se"] / a["ess_bulk"] ** 0.5, b["mcse_mean"].to_numpy())
         gain = a["ess_bulk"].min() / b["ess_bulk"].min()
@@ -92,10 +97,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--engine", choices=["nuts", "pymc"], default="nuts")
+    parser.add_argument("--chains", type=int, default=4, help="of each PyMC graph")
+    parser.add_argument("--draws", type=int, default=1000, help="and as many to tune")
     asked = parser.parse_args()
     gilan()[0].fit(seed=0, progress=False)  # Loads the kernels.
     for name in asked.cases:
-        table = compare(*cases[name](), asked.seeds)
+        length = {"chains": asked.chains, "draws": asked.draws}
+        table = compare(*cases[name](), asked.seeds, asked.engine, length)
         print(f"\n{name}: median ratio {table['ratio'].median():.1f}")
         print(table.round(2).to_string(), flush=True)
         if table["gap in MC errors"].max() > 4.5:

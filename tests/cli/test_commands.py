@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -135,3 +136,40 @@ def test_a_survey_becomes_estimates_that_meet_the_national_figure(project, comma
     table = pd.read_csv("results/estimates.csv").merge(made.areas, on="area")
     national = made.survey["income"] @ made.survey["weight"] / made.survey["weight"].sum()
     assert table["estimate"] @ table["records"] / 200_000 == pytest.approx(national)
+
+
+PANEL = """\
+data = { table = "panel.csv", area = "area" }
+fit = { seed = 1, method = "laplace" }
+estimates = { by = ["area", "year", "age"], per = 1000 }
+standardise = { column = "age", standard = "european_2013" }
+contrast.rise = { column = "year", a = 2003, b = 2000 }
+annual_change = { column = "year" }
+predict = { rows = "later.csv" }
+
+[model]
+kind = "glmm"
+formula = "y ~ age + x"
+exposure = "people"
+effects = [{ kind = "varying", formula = "1 + x" }, { kind = "random_walk", on = "year" }]
+"""
+
+
+def test_a_model_file_has_slopes_standardised_rates_contrasts_and_forecasts(project, command):
+    rng, keys = np.random.default_rng(0), [range(8), range(2000, 2004), ["0-64", "65+"]]
+    rows = pd.MultiIndex.from_product(keys).to_frame(False, ["area", "year", "age"])
+    rows = rows.assign(x=rng.normal(size=64), people=20_000)
+    rate = np.where(rows["age"] == "65+", 0.05, 0.01) * 1.1 ** (rows["year"] - 2000)
+    rows.assign(y=rng.poisson(rate * 20_000)).to_csv("panel.csv", index=False)
+    rows[:2].assign(year=2005).to_csv("later.csv", index=False)
+    (project / "panel.toml").write_text(PANEL)
+    status, printed = command("run", "panel.toml", "--out", "out")
+    assert status == 0, printed
+    found = {path.stem: pd.read_csv(path) for path in (project / "out").glob("*.csv")}
+    first = found["estimates"].query("year == 2000")["estimate"]
+    np.testing.assert_allclose(first, 0.805 * 10 + 0.195 * 50, rtol=0.06)
+    np.testing.assert_allclose(found["estimates_rise"]["estimate"], 1.1**3, rtol=0.06)
+    np.testing.assert_allclose(found["estimates_annual_change"]["estimate"], 0.1, atol=0.02)
+    assert len(found["effect_varying"]) == 16
+    assert found["predictions"]["year"].tolist() == [2005, 2005]
+    assert "per 1,000" in (project / "out/report.html").read_text("utf-8")

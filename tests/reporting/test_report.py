@@ -8,6 +8,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.select import Select
 
 import bayes_sae as sae
@@ -79,6 +80,19 @@ def test_the_reader_chooses_the_indicator_and_text_stays_text(show, browser):
     assert [panel.is_displayed() for panel in find(".panel")] == [False, True]
     assert "Direct" in find(".agreement")[0].text
     assert len(browser.print_page()) > 50_000
+
+
+def test_a_slider_moves_the_map_through_the_periods(show):
+    rows, shapes = sae.datasets.load("st_louis"), sae.datasets.load("st_louis_counties")
+    effects = [sae.IID(), sae.Interaction(sae.IID(), sae.IID(on="period"))]
+    options = {"area": "FIPS", "exposure": "person_years", "effects": effects}
+    fit = sae.GLMM("homicides ~ period", rows, **options).fit("laplace", seed=1)
+    find = show(fit, estimates=fit.estimates(by=["FIPS", "period"]), shapes=shapes, per=100_000)
+    before = [shape.get_attribute("fill") for shape in find(".areas use")]
+    (slider,) = find("input[type=range]")
+    slider.send_keys(Keys.END if slider.get_attribute("value") == "0" else Keys.HOME)
+    assert [shape.get_attribute("fill") for shape in find(".areas use")] != before
+    assert "per 100,000" in find("main")[0].text
 
 
 def test_a_failed_fit_says_so_first(show):

@@ -21,7 +21,9 @@ CENSUS = lattice_counts(6).drop(columns="y")
 def results(fit):
     options = {"census": CENSUS, "seed": 1} if isinstance(fit.model, sae.NestedError) else {}
     columns = ["estimate", "se"]
-    tables = [fit.parameters()[columns], fit.estimates(**options).to_frame()[columns]]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model misfits")  # The data were not made to fit.
+        tables = [fit.parameters()[columns], fit.estimates(**options).to_frame()[columns]]
     return pd.concat(tables, ignore_index=True).astype(float)
 
 
@@ -31,19 +33,25 @@ def test_a_released_file_gives_its_results(path):
     pd.testing.assert_frame_equal(results(sae.load(path)), expected, rtol=1e-4)
 
 
-@pytest.mark.xfail(strict=True, reason="The files of format 2 are written at its release.")
 def test_the_current_format_has_files():
     assert len(list(HERE.glob(f"format_{FORMAT}/*.nc"))) >= 3
 
 
 def write():
     data, graph = lattice_counts(4), sae.neighbours.from_edges(lattice_edges(4))
+    units, shares = lattice_counts(6), data.assign(y=data["y"] / 100)
     options = {"area": "area", "priors": {"x": sae.Prior("Normal", sigma=3)}}
     models = {
         "glmm": sae.GLMM("y ~ x", data, exposure="exposure", **options),
         "bym2": sae.GLMM("y ~ x", data, effects=sae.BYM2(graph), **options),
         "fay_herriot": sae.FayHerriot("y ~ x", data.assign(v=9.0), variance="v", **options),
         "nested": sae.NestedError("y ~ x", lattice_counts(6), area="region", transform="log"),
+        "slopes": sae.NestedError("y ~ x", units, area="region", effects=sae.Varying("1 + x")),
+        "adaptive": sae.NestedError.adaptive("rate ~ x", units, CENSUS, area="region"),
+        "shares": sae.FayHerriot(
+            "y ~ x", shares, n_effective="exposure", likelihood="binomial", **options
+        ),
+        "smooth": sae.GLMM("y ~ 1", units, area="region", effects=[sae.IID(), sae.Smooth("x")]),
         "lag": sae.SpatialRegression("y ~ x", data, graph=graph, **options),
     }
     methods = {
@@ -51,6 +59,10 @@ def write():
         "bym2": ["nuts", "laplace"],
         "fay_herriot": ["nuts", "reml"],
         "nested": ["nuts", "reml", "ell"],
+        "slopes": ["nuts", "reml"],
+        "adaptive": ["nuts"],
+        "shares": ["nuts"],
+        "smooth": ["ml"],
         "lag": ["nuts", "ml"],
     }
     settings = {"nuts": {"draws": 20, "chains": 2}, "laplace": {"draws": 40}}
