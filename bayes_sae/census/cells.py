@@ -118,9 +118,14 @@ def _scan(
 
 
 def scan_cells(
-    model: CensusModel, source: JoinedSource, columns: list[str], values: int, **running: Any
+    model: CensusModel,
+    source: JoinedSource,
+    columns: list[str],
+    values: int,
+    known: Cells | None = None,
+    **running: Any,
 ) -> tuple[Cells, int]:
-    """The census's cells, and the number of parts that it is read in."""
+    """The census's cells, with any ``known`` ones, and the number of parts that it is read in."""
     closed = [effect.given for effect in model.keyed if effect.given.unseen_sd is None]
     sizes = [model.sources[name] for name in ("weight", "count", "exposure")]
     needed = [*columns, *(c for effect in closed for c in effect.on), *filter(None, sizes)]
@@ -139,7 +144,9 @@ def scan_cells(
             check_size(len(found[0].keys), model.draws, values, columns)
     for effect in model.keyed:
         effect.refuse_unseen(unknown.get(effect.given.name, ()), "the census")
-    if not any(cells.units.any() for cells in found):
+    if known is not None:
+        found.append(known)
+    elif not any(cells.units.any() for cells in found):
         raise DataError("The census holds no units.")
     cells = Cells.join(found)
     check_size(len(cells.keys), model.draws, values, columns)

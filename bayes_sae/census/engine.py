@@ -111,9 +111,8 @@ def census_draws(
         warn_of_absent_areas(survey[area], cells.table[area], "the census")
     if survey is not None and linked:
         if rest := _unsampled(model, source, cells, survey, always=linked == "always"):
-            source, whole = rest, cells
-            cells, parts = scan_cells(model, source, columns, len(wanted), **running)
-            cells = Cells.join([cells, replace(whole, sums=0 * whole.sums)])
+            source, emptied = rest, replace(cells, sums=0 * cells.sums)
+            cells, parts = scan_cells(model, source, columns, len(wanted), emptied, **running)
         else:
             observed = None
     cells, known = add_observed(model, cells, survey, observed)

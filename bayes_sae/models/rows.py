@@ -51,7 +51,7 @@ def sorted_rows(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The columns in use in canonical order, and those with every other that can name a group."""
     require_columns(table, keys)
-    numbered = table.assign(**{_POSITION: np.arange(len(table))})
+    numbered = table.copy().assign(**{_POSITION: np.arange(len(table))})
     used = canonical_rows(numbered, keys, [*columns, _POSITION])
     order = used.pop(_POSITION).to_numpy()
     single = ~table.columns.duplicated(keep=False)

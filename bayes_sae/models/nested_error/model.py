@@ -47,7 +47,18 @@ _VARIANCES = {
 _ERRORS = {"normal": "N(0, s²)", "student_t": "t(residual_df, 0, s)"}
 
 
-class NestedError(Selecting, BayesianModel):
+class _OneResponse:
+    """Hands a formula of several responses on. Here it leaves the subclass its own signature."""
+
+    def __new__(cls, formula: Any = None, *arguments: Any, **options: Any) -> Any:
+        if isinstance(formula, str) and len(parse_formula(formula).responses) > 1:
+            from bayes_sae.models.nested_error.multivariate import MultivariateNestedError
+
+            return MultivariateNestedError(formula, *arguments, **options)
+        return super().__new__(cls)
+
+
+class NestedError(_OneResponse, Selecting, BayesianModel):
     """A unit-level model of a survey: T(yᵢⱼ) = xᵢⱼβ + uᵢ + kᵢⱼeᵢⱼ.
 
     Its fits predict area means from population covariate means, or any indicator from a census.
@@ -118,13 +129,6 @@ class NestedError(Selecting, BayesianModel):
     >>> len(fit.estimates(means=means, size="households").to_frame())
     32
     """
-
-    def __new__(cls, formula: Any = None, *arguments: Any, **options: Any) -> Any:
-        if isinstance(formula, str) and len(parse_formula(formula).responses) > 1:
-            from bayes_sae.models.nested_error.multivariate import MultivariateNestedError
-
-            return MultivariateNestedError(formula, *arguments, **options)
-        return super().__new__(cls)
 
     def __init__(
         self,

@@ -153,6 +153,8 @@ def test_matched_units_count_as_observed():
     table = fit.estimates(units.drop(columns="y"), add_sample="matched", draws=50).to_frame()
     assert table["estimate"][0] == pytest.approx(units["y"][:12].mean())
     assert table["se"][0] < 1e-3 < table["se"][1]
+    whole = fit.estimates(survey.drop(columns="y"), add_sample="matched", draws=50).to_frame()
+    np.testing.assert_allclose(whole["estimate"], survey.groupby("area")["y"].mean())
 
 
 def test_bad_input_names_its_cause():

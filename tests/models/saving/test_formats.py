@@ -47,7 +47,7 @@ def write():
         "fay_herriot": sae.FayHerriot("y ~ x", data.assign(v=9.0), variance="v", **options),
         "nested": sae.NestedError("y ~ x", lattice_counts(6), area="region", transform="log"),
         "slopes": sae.NestedError("y ~ x", units, area="region", effects=sae.Varying("1 + x")),
-        "adaptive": sae.NestedError.adaptive("rate ~ x", units, CENSUS, area="region"),
+        "adaptive": sae.NestedError.adaptive("rate ~ x", units[:30], CENSUS, area="region"),
         "shares": sae.FayHerriot(
             "y ~ x", shares, n_effective="exposure", likelihood="binomial", **options
         ),
