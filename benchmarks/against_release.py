@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 from benchmarks.measuring import peak_gb, timed
@@ -80,6 +81,10 @@ JOBS = {case: partial(sampled, case) for case in ("gilan", "scotland", "new_york
 
 
 def measure(job, folder):
+    import bayes_sae as sae
+
+    if sae.__version__ == "0.1.0":  # The benchmarks read the design, which was private there.
+        sae.GLMM.design = sae.NestedError.design = property(attrgetter("_design"))
     print(json.dumps({k: round(v, 2) for k, v in (JOBS[job](folder) | {"GB": peak_gb()}).items()}))
 
 

@@ -1,6 +1,6 @@
 """Effective draws per second, against plain PyMC models on the same sampler.
 
-    python -m benchmarks.sampling [--cases gilan scotland new_york nested] [--seeds 3] [--engine pymc]
+    python -m benchmarks.sampling [--cases gilan scotland ...] [--seeds 3] [--engine pymc]
 
 Both sides have the same priors. The measure is the smallest bulk ESS of a coefficient or
 hyperparameter. PyMC is timed on sampling alone; this package on all of ``fit``, with its set-up and
@@ -30,7 +30,7 @@ def count_case(formula, table, edges, exposure, beta_sd, form):
     ours = sae.GLMM(formula, table, area="id", exposure=exposure, effects=effect, priors=priors)
     counts = ours.data[formula.split()[0]].to_numpy()
     sizes = ours.data[exposure].to_numpy() if exposure else np.ones(len(table))
-    x, neighbours = ours.latent.predictor.matrix, plain_pymc.adjacency(ours.data["id"], edges)
+    x, neighbours = ours.design.matrix, plain_pymc.adjacency(ours.data["id"], edges)
     theirs = plain_pymc.bym2(counts, sizes, x, neighbours, beta_sd=beta_sd, form=form)
     return ours, theirs, ["beta", "sigma", "rho"]
 
@@ -58,7 +58,7 @@ def nested():
     priors = {"beta": sae.Prior("Normal", sigma=10), "iid_sigma": scale, "residual_sigma": scale}
     ours = sae.NestedError(data.formula, data.survey, area="area", transform="log", priors=priors)
     y, area = np.log(ours.data["income"].to_numpy()), pd.factorize(ours.data["area"])[0]
-    theirs = plain_pymc.nested_error(y, ours.latent.predictor.matrix, area, beta_sd=10)
+    theirs = plain_pymc.nested_error(y, ours.design.matrix, area, beta_sd=10)
     return ours, theirs, ["beta", "sigma", "residual_sigma"]
 
 

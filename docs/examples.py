@@ -14,6 +14,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLE = re.compile(
@@ -29,14 +30,14 @@ PAGES = [
 ]
 
 
-def run(page):
+def run(page: Path) -> tuple[str, dict[Path, Any]]:
     """The page with fresh outputs, and its figures by path."""
     import matplotlib.pyplot as plt
     import pandas as pd
 
     namespace, figures = {"__name__": "__main__"}, {}
 
-    def filled(found):
+    def filled(found: re.Match[str]) -> str:
         tree, printed = ast.parse(found["code"]), io.StringIO()
         last = ast.Expression(tree.body.pop().value) if found["image"] else None
         with contextlib.redirect_stdout(printed):
@@ -61,7 +62,7 @@ def run(page):
     return text, figures
 
 
-def main():
+def main() -> None:
     from PIL import Image
 
     import bayes_sae as sae

@@ -4,8 +4,8 @@ from scipy import linalg
 
 from bayes_sae.numerics.expression import total, variable
 from bayes_sae.numerics.factor import Factor
-from bayes_sae.numerics.symmetric import Symmetric
 from bayes_sae.numerics.program import Program
+from bayes_sae.numerics.symmetric import Symmetric
 
 
 def test_the_dense_corner_of_a_factor_has_the_right_gradient():
