@@ -178,7 +178,7 @@ def _windows(nodes: Any, width: int, growth: Any) -> Any:
 def _average(table: Any, start: Any, stride: Any, count: int, weight: Any, j: int) -> Any:
     """The weighted means of `LANES` adjacent functions, over ``count`` points."""
     w, ratio, decay = weight[at(_WEIGHT, j)], weight[at(_RATIO, j)], weight[at(_DECAY, j)]
-    total, sums = f32(0), no_lanes()  # type: ignore[call-arg]
+    total, sums = f32(0), no_lanes()  # type: ignore[call-arg, var-annotated]
     for _ in range(count):
         sums = add_lanes(sums, w, table, start)
         total, w, ratio, start = total + w, w * ratio, ratio * decay, start + stride

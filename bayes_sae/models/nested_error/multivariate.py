@@ -198,7 +198,7 @@ class MultivariateNestedError(BayesianModel):
 class MultivariateFit(BayesianFit[MultivariateNestedError]):
     """Posterior draws of a nested-error model of several responses."""
 
-    def estimates(self, census: Any = None, **options: Any) -> Estimates:  # type: ignore[override]
+    def estimates(self, census: Any = None, **options: Any) -> Estimates:
         """The mean of each response under its own name, from a ``census`` or from ``means=``.
 
         The options are those for one response. Draws for units and areas that were not sampled
