@@ -93,7 +93,8 @@ def held_out_density(
     A single one's is the ratio of the two posteriors' normalising constants. The draws of both
     then bridge the gap (Meng and Wong 1996), as an outlier's density rests on the refit's far tail.
     """
-    plain = is_weighted(model) or not model.predictor.terms
+    coupled = model.likelihood.coupled(model.values)
+    plain = is_weighted(model) or coupled or not model.predictor.terms
     given = None if plain else predictive(model.without(hidden), refitted)
 
     def log_densities(posterior: Posterior) -> Iterator[np.ndarray]:

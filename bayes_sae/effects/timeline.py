@@ -121,7 +121,9 @@ def _of_dates(values: list[Any]) -> Timeline | None:
 
     def named(ticks: np.ndarray) -> pd.DatetimeIndex:
         first, after = ((ticks + k).astype("datetime64[M]").astype("datetime64[D]") for k in (0, 1))
-        return stamps(np.minimum(first + (int(day) - 1), after - 1))
+        return stamps(
+            np.minimum(first + np.timedelta64(int(day) - 1, "D"), after - np.timedelta64(1, "D"))
+        )
 
     return Timeline(days.to_numpy().astype("datetime64[M]").astype(np.int64), named, "month")
 

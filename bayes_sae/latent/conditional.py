@@ -131,20 +131,31 @@ def _correlated(
 
 
 def _coupled(model: LatentModel, form: Coupled) -> tuple[Symmetric, Value, Value]:
-    """The same for several responses, where all is linear in the entries of their precision."""
+    """The same for several responses, where all is linear in the entries of their precision.
+
+    Weights can only drop one response of a unit, whose others then have the Schur complement.
+    """
     precision, count = form.errors.structure, form.errors.size
     residuals = (form.response - model.offset).reshape(count, -1)
-    loadings = [model.loading.sparse[rows] for rows in np.arange(residuals.size).reshape(count, -1)]
-    terms, scores, squares = [], [], []
-    for k, (i, j) in enumerate(zip(precision.rows, precision.columns, strict=True)):
-        share, cross = 0.5 if i == j else 1.0, loadings[i].T @ loadings[j]
-        terms.append(Symmetric.of(share * (cross + cross.T)).times(precision.values[k : k + 1]))
-        scores.append(share * (loadings[i].T @ residuals[j] + loadings[j].T @ residuals[i]))
-        squares.append(share * residuals[i] @ residuals[j])
-    height = residuals.shape[1] * form.errors.log_peak() - total(
-        precision.values * np.array(squares)
-    )
-    return Symmetric.sum(terms), linear(np.array(scores).T, precision.values), height
+    rows = np.arange(residuals.size).reshape(count, -1)
+    hidden = model.weighted(np.ones(residuals.size)).reshape(count, -1) == 0
+    lacking = np.where(hidden.any(axis=0), hidden.argmax(axis=0), -1)
+    first, second, place = precision.rows, precision.columns, np.zeros((count, count), int)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    terms, score, height = [], 0.0, 0.0
+    for gone in np.unique(lacking):
+        units, entries, peak = lacking == gone, precision.values, form.errors.log_peak()
+        if gone >= 0:
+            line, pivot = entries[place[gone]], entries[place[gone, [gone]]]
+            entries, peak = entries - line[first] * line[second] / pivot, peak - np.log(pivot) / 2
+        a, r = [model.loading.sparse[own] for own in rows[:, units]], residuals[:, units]
+        for k, (i, j) in enumerate(zip(first, second, strict=True)):
+            entry, cross = (0.5 if i == j else 1.0) * entries[k : k + 1], a[i].T @ a[j]
+            terms.append(Symmetric.of(cross + cross.T).times(entry))
+            score = score + entry * (a[i].T @ r[j] + a[j].T @ r[i])
+            height = height - entry * (r[i] @ r[j])
+        height = height + units.sum() * peak
+    return Symmetric.sum(terms), score, height
 
 
 def _filtered(model: LatentModel, form: Filtered) -> tuple[Symmetric, Value, Value]:

@@ -18,6 +18,7 @@ from bayes_sae.latent.likelihood import Gaussian, Likelihood
 from bayes_sae.latent.model import LatentModel
 from tests import shared
 from tests.maps import lattice_counts, small_graph
+from tests.models.glmm.test_poisson import CARBAYES
 
 SEVEN = pd.DataFrame(
     {
@@ -194,8 +195,7 @@ def test_dic_and_waic_match_their_definitions_in_any_batches(monkeypatch):
 @pytest.mark.parametrize("name", ["BYM", "Leroux"])
 def test_dic_matches_carbayes_on_scotland(name):
     graph = sae.neighbours.from_edges(shared.table("scotland_edges.csv"))
-    scales = {"BYM": ["bym_sigma_spatial", "bym_sigma_iid"], "Leroux": ["leroux_sigma"]}[name]
-    priors = dict.fromkeys(scales, sae.Prior("InverseGamma", alpha=1, beta=0.01, on="variance"))
+    priors = CARBAYES[getattr(sae, name)]  # Those that its sampler has in effect.
     fit = sae.GLMM(
         "observed ~ I(aff / 10)",
         shared.table("scotland.csv"),

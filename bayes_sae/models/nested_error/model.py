@@ -54,6 +54,11 @@ class _OneResponse:
         if isinstance(formula, str) and len(parse_formula(formula).responses) > 1:
             from bayes_sae.models.nested_error.multivariate import MultivariateNestedError
 
+            if others := sorted(set(options) - {"data", "area", "effects", "priors"}):
+                raise SpecificationError(
+                    "A model of several responses takes only effects= and priors=, not "
+                    f"{listing(others)}. Fit each response alone."
+                )
             return MultivariateNestedError(formula, *arguments, **options)
         return super().__new__(cls)
 

@@ -112,13 +112,7 @@ class MultivariateNestedError(BayesianModel):
         area: str,
         effects: Effect | Sequence[Effect] | None = IID(),
         priors: Mapping[str, Any] | None = None,
-        **others: Any,
     ) -> None:
-        if others:
-            raise SpecificationError(
-                f"A model of several responses takes only effects= and priors=, not "
-                f"{listing(others)}. Fit each response alone."
-            )
         self.formula, self.area, self.priors = formula, area, dict(priors or {})
         self.effects, parsed = as_effects(effects), parse_formula(formula)
         right = formula.partition("~")[2]
@@ -233,12 +227,13 @@ class MultivariateFit(BayesianFit[MultivariateNestedError]):
             posterior=Posterior(whole.chains, coefficients, values, effects),
         )
 
-    def criteria(self, *, max_refits: int | None = None) -> pd.Series:
-        """As for one response, with each predicted given the unit's others, and no refits."""
-        return super().criteria(max_refits=max_refits or 0)
-
     def _held_out(self, hidden: np.ndarray) -> np.ndarray:
-        raise SpecificationError("Several responses have no refits. Fit each response alone.")
+        if len(hidden) > 1:
+            raise SpecificationError(
+                "Several responses are left out only one at a time, each given the unit's others. "
+                "Use criteria(), or fit each response alone."
+            )
+        return super()._held_out(hidden)
 
     def _keys(self) -> pd.DataFrame:
         return pd.DataFrame(self.model.observations()[[self.model.area, RESPONSE]])

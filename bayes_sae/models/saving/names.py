@@ -81,7 +81,8 @@ CLASSES = {
         "models.nested_error.bayesian:BayesianNestedErrorFit", f"{_FIT} posterior"
     ),
     "nested_error.multivariate_model": Saved(
-        "models.nested_error.multivariate:MultivariateNestedError"
+        "models.nested_error.multivariate:MultivariateNestedError",
+        "formula data area effects priors",
     ),
     "nested_error.multivariate": Saved(
         "models.nested_error.multivariate:MultivariateFit", f"{_FIT} posterior"

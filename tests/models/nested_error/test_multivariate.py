@@ -36,9 +36,10 @@ def matrix(values, name):
     return np.outer(sd, sd) * [[1, r], [r, 1]]
 
 
-def test_the_density_is_a_dense_normal():
-    model = fitted().model
-    latent, data, gaps = model.latent, model.data, []
+@pytest.mark.parametrize("hidden", [[], [7], [3, 160]])
+def test_the_density_is_a_dense_normal(hidden):
+    model, seen = fitted().model, np.delete(np.arange(300), hidden)
+    latent, data, gaps = model.latent.without(np.array(hidden, int)), model.data, []
     density = integrate(latent, latent.likelihood.coupled(latent.values))[1]
     program = Program([latent.theta], [density - latent.log_hyperprior, *latent.values.values()])
     z, x = np.eye(25)[data["area"]], np.c_[np.ones(150), data["x"]]
@@ -48,7 +49,7 @@ def test_the_density_is_a_dense_normal():
         whole = np.kron(matrix(values, "iid"), z @ z.T) + np.kron(9 * np.eye(2), x @ x.T)
         whole += np.kron(matrix(values, "residual"), np.eye(150))
         y = np.r_[data["wheat"], data["corn"]]
-        gaps.append(found[0] - stats.multivariate_normal.logpdf(y, cov=whole))
+        gaps.append(found[0] - stats.multivariate_normal.logpdf(y[seen], cov=whole[seen][:, seen]))
     assert np.ptp(gaps) < 1e-6
 
 
