@@ -89,6 +89,7 @@ def _axis(blocks: Any, ids: pd.Series, area: str) -> Axis:
         return along_points
     graph = adjacency(blocks, symmetric=False, user="cross_validate")
     nodes, links = match_ids(ids, graph.ids), sparse.csr_matrix(graph.weights)
+    links.indices, links.indptr = (x.astype(np.int32) for x in (links.indices, links.indptr))
     _, part = connected_components(links, directed=False)
 
     def along_links(members: np.ndarray) -> np.ndarray:
@@ -98,7 +99,9 @@ def _axis(blocks: Any, ids: pd.Series, area: str) -> Axis:
         steps = [np.zeros(len(at))]
         for _ in range(3):
             farthest = pd.Series(steps[-1], order).groupby(part[at]).idxmax().to_numpy()
-            walk = dijkstra(links, False, at[farthest], unweighted=True, min_only=True)
+            walk = dijkstra(
+                links, False, at[farthest].astype(np.int32), unweighted=True, min_only=True
+            )
             steps.append(walk[at])
         return 4.0 * len(part) * part[at] + steps[-2] - steps[-1] + steps[-2] / len(part)
 

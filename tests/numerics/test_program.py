@@ -12,7 +12,7 @@ from bayes_sae.numerics.symmetric import Symmetric
 
 RNG = np.random.default_rng(0)
 TALL, WIDE = RNG.normal(size=(9, 6)), RNG.normal(size=(2, 6))
-SPARSE = sparse.random_array((20, 6), density=0.2, rng=RNG)
+SPARSE = sparse.coo_array(RNG.random((20, 6)) * (RNG.random((20, 6)) < 0.2))
 DESIGN = RNG.normal(size=(6, 3))
 DISTANCE = np.abs(np.subtract.outer(np.arange(4.0), np.arange(4.0))).ravel()
 
@@ -51,7 +51,7 @@ def test_values_and_gradients_match_numpy(name):
 @pytest.mark.parametrize(("size", "density"), [(1, 1.0), (40, 0.04), (25, 1.0)])
 def test_factorisation_matches_dense_algebra(size, density):
     rng = np.random.default_rng(3)
-    root = sparse.random_array((size, size), density=density, rng=rng)
+    root = sparse.coo_array(rng.random((size, size)) * (rng.random((size, size)) < density))
     base, b, weights = root @ root.T, rng.normal(size=size), rng.normal(size=size)
 
     def dense(d):
