@@ -19,6 +19,7 @@ from bayes_sae.models.glmm import GLMM
 from bayes_sae.models.glmm.domains import Domains
 from bayes_sae.models.glmm.rates import fit_empirical_bayes
 from bayes_sae.models.nested_error import NestedError
+from bayes_sae.priors import shrunk_by
 from bayes_sae.reporting.selection import Selection
 from bayes_sae.survey import Survey
 
@@ -79,7 +80,12 @@ def census_baselines(
         if wanted and keys and fit.method != "reml":
             shared = ("census", "weights", "count", "add_sample", "read_options")
             asked |= {name: options[name] for name in shared if name in options}
+            # The means that an adaptive model appends may be collinear without their prior.
+            formula = model.formula
+            for name in filter(shrunk_by(model.priors), reversed(model.priors)):
+                formula = formula.removesuffix(f" + {name}")
             simple: dict[str, Any] = {
+                "formula": formula,
                 "effects": IID(),
                 "residual_variance": "common",
                 "priors": None,
