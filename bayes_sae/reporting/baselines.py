@@ -86,6 +86,7 @@ def census_baselines(
                 formula = formula.removesuffix(f" + {name}")
             simple: dict[str, Any] = {
                 "formula": formula,
+                "index": True,
                 "effects": IID(),
                 "residual_variance": "common",
                 "priors": None,
