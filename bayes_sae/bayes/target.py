@@ -7,6 +7,8 @@ vector's resulting conditional. The Jacobian keeps the target exact; only its ge
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -28,6 +30,8 @@ _WORTH_A_SERIES = 2_000
 _FOLLOWED = 200_000
 # Interpolation takes points that grow with the square of θ, and projects out each constraint.
 _MOST_INTERPOLATED, _MOST_PROJECTED = 5, 8
+# The degrees of an interpolated factor, in the order in which they are tried.
+_DEGREES = (1, 2)
 # The SDs of θ at which an interpolated density is tried, how often, and how far it may wander.
 _TRIAL_RADIUS, _TRIALS, _MOST_DRIFT = 3, 12, 4
 # The cells up to which a constrained interaction's whole factor is a last resort.
@@ -116,12 +120,10 @@ def _whitened(model: LatentModel) -> Iterator[Target]:
     exact = target("whitened", *conditional.transform(z), np.ones_like(mode))
     if _can_interpolate(model) and laplace.plan.work > _COSTLY:
         root = spread_at(laplace, mode)
-        for degree in (1, 2):
-            transform = interpolated_transform(model, conditional, z, mode, root, degree)
-            cheap = target("interpolated", *transform, 2 * np.linalg.norm(root, axis=1))
-            if _agree(model, cheap, exact, root):
-                yield cheap
-                break
+        reach = 2 * np.linalg.norm(root, axis=1)
+        transform = partial(interpolated_transform, model, conditional, z, mode, root)
+        cheap = (target("interpolated", *transform(degree), reach) for degree in _DEGREES)
+        yield from _first_that_agrees(model, cheap, exact, root)
     yield exact
 
 
@@ -164,14 +166,16 @@ def _separable(split: Separable) -> Iterator[Target]:
             split.conditional(precision, given),
             rest.loading.transposed_times(-1.0 * moved),
         )
-        for degree in (1, 2):
-            transform = interpolated_transform(rest, settled, inner, mode, root, degree, push)
-            if _agree(
-                model, cheap := target("separable, interpolated", *transform, reach), exact, root
-            ):
-                yield cheap
-                break
+        transform = partial(interpolated_transform, rest, settled, inner, mode, root, pull=push)
+        cheap = (target("separable, interpolated", *transform(d), reach) for d in _DEGREES)
+        yield from _first_that_agrees(model, cheap, exact, root)
     yield exact
+
+
+def _first_that_agrees(
+    model: LatentModel, cheap: Iterator[Target], exact: Target, root: np.ndarray
+) -> Iterator[Target]:
+    return islice((each for each in cheap if _agree(model, each, exact, root)), 1)
 
 
 def _can_interpolate(model: LatentModel) -> bool:
