@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from bayes_sae.bayes.convergence import convergence
 from bayes_sae.bayes.posterior import Posterior, map_draws
-from bayes_sae.bayes.sampler import Settings, run_nuts
+from bayes_sae.bayes.sampler import Draws, Settings, run_nuts
+from bayes_sae.bayes.split_nuts import run_split_nuts
 from bayes_sae.bayes.target import Target, targets
 from bayes_sae.errors import LimitError, SpecificationError, plural
 from bayes_sae.latent.model import LatentModel
@@ -21,6 +23,8 @@ MOST_R_HAT, LEAST_ESS = 1.01, 400
 MOST_RUNS, MOST_DRAWS = 4, 8_000
 # Values kept over all draws: 8 GB, of which the sampler briefly holds a copy.
 MOST_VALUES = 10**9
+# With more parameters than this, a posterior is too far from normal for splitting to gain.
+_MOST_SPLIT = 20
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ def sample(model: LatentModel, seed: int, *, progress: bool | None = None, **set
         if other is None or (tried and other is target):
             return None
         target = other
-        return _run(model, other, settings, seeds, show), other.name
+        return _run(model, other, settings, seeds, show, safer), other.name
 
     return converge(model, run, seed, progress, **settings)
 
@@ -106,7 +110,7 @@ def _checked(**settings: Any) -> dict[str, Any]:
 
 
 def _run(
-    model: LatentModel, target: Target, settings: Settings, seed: list[int], progress: bool
+    model: LatentModel, target: Target, settings: Settings, seed: list[int], progress: bool, safer: bool
 ) -> Posterior:
     outputs, both = model.outputs(target.x), [model.theta, target.z]
     inputs = both if target.sampled else [model.theta]
@@ -119,7 +123,10 @@ def _run(
         return np.append(theta, rng.standard_normal(density.n_inputs - model.n_free))
 
     own_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
-    kept, statistics = run_nuts(density, keep, start, settings, own_seed, progress)
+    sampler: Callable[..., Draws] = run_nuts
+    if not safer and target.sampled and model.n_free <= _MOST_SPLIT:
+        sampler = partial(run_split_nuts, mode=target.mode)
+    kept, statistics = sampler(density, keep, start, settings, own_seed, progress)
     kept = kept.reshape(-1, keep.n_outputs)
     if not target.sampled:
         kept = map_draws(finish, kept, seed)
