@@ -128,9 +128,8 @@ def _run(
         sampler = partial(run_split_nuts, mode=target.mode)
     kept, statistics = sampler(density, keep, start, settings, own_seed, progress)
     kept = kept.reshape(-1, keep.n_outputs)
-    if not target.sampled:
-        kept = map_draws(finish, kept, seed)
-    return Posterior.of(outputs, finish.split(kept), settings.chains, statistics)
+    arrays = finish.split(kept) if target.sampled else map_draws(finish, kept, seed)
+    return Posterior.of(outputs, arrays, settings.chains, statistics)
 
 
 def _figures(model: LatentModel, posterior: Posterior) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bayes_sae.estimates.measure import storage
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.numerics.program import Program
 
@@ -74,9 +75,10 @@ class Posterior:
         return dict(zip(model.predictor.names, self.coefficients.T, strict=True)) | scalars
 
 
-def map_draws(program: Program, given: np.ndarray, seed: Sequence[int]) -> np.ndarray:
+def map_draws(program: Program, given: np.ndarray, seed: Sequence[int]) -> list[np.ndarray]:
     """Run a program on each row of ``given``, with standard normals for its remaining inputs."""
-    results = np.empty((len(given), program.n_outputs))
+    sizes = [part.size for part in program.split(np.empty(program.n_outputs))]
+    results = [np.empty((len(given), size), storage(len(given) * size)) for size in sizes]
     step = 1 + 50_000 // program.n_inputs  # Draws that fit in the processor's cache.
 
     def run(first: int) -> None:
@@ -84,7 +86,8 @@ def map_draws(program: Program, given: np.ndarray, seed: Sequence[int]) -> np.nd
         for start in range(first, last, step):
             rows = slice(start, min(start + step, last))
             noise = rng.standard_normal((rows.stop - start, program.n_inputs - given.shape[1]))
-            results[rows] = program.joined(given[rows], noise)
+            for result, values in zip(results, program(given[rows], noise), strict=True):
+                result[rows] = values
 
     with ThreadPoolExecutor(program.threads) as pool:
         list(pool.map(run, range(0, len(given), 250)))

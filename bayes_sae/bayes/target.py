@@ -93,7 +93,7 @@ def targets(model: LatentModel) -> Iterator[Target]:
     if sampled:
         log_density = log_density - 0.5 * total(z**2) + model.log_heavy_tails(x)
     elif len(conditional.factor.plan.row) + len(model.offset) > _WORTH_A_SERIES:
-        series = as_series(model.theta, marginal, mode, spread_at(objective, mode))
+        series = as_series(model, conditional, marginal, mode, spread_at(objective, mode))
         log_density = log_density if series is None else series
     name = "whitened" if sampled else "integrated"
     yield Target(name, log_density, z, x, jacobian, sampled, mode, np.ones_like(mode))

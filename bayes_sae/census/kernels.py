@@ -123,49 +123,62 @@ def _sine(a: Any) -> Any:
 
 
 @inlined
-def _log_uniform(bits: Any) -> Any:
-    return log((f32(np.int32(bits >> u64(33))) + f32(0.5)) * f32(2.0**-31))
+def _uniforms(key: Any, others: Any, logs: Any, angles: Any) -> None:
+    """The log of one uniform, and 32 more bits, from the sum of ``key`` and each other hash.
 
-
-@inlined
-def normal(key: Any) -> Any:
-    """The standard normal of a sum of two hashes, by the Box–Muller transform."""
-    bits = _mix(key)
-    sine = _sine(f32(np.int32(bits)) * f32(np.pi * 2.0**-32))
-    return np.sqrt(abs(f32(-2) * _log_uniform(bits))) * sine
-
-
-@inlined
-def student(key: Any, df: Any) -> Any:
-    """Student's t, by the polar method of Bailey (1994), which needs no rejection."""
-    bits = _mix(key)
-    power = abs(_log_uniform(bits) * (f32(2) / df))
-    series = ((power * f32(1 / 24) + f32(1 / 6)) * power + f32(0.5)) * power + f32(1)
-    grown = power * series if power < f32(0.1) else exp(power) - f32(1)
-    cosine = _sine(f32(np.pi / 2) - abs(f32(np.int32(bits))) * f32(np.pi * 2.0**-31))
-    return np.sqrt(df * grown) * cosine
+    Loops that mix 64-bit and 32-bit values fill only half of each register, so they are kept apart.
+    """
+    for j in range(len(others)):
+        bits = _mix(key + others[j])
+        logs[j], angles[j] = np.int32(bits >> u64(33)), np.int32(bits)
+    for j in range(len(others)):
+        logs[j] = log((logs[j] + f32(0.5)) * f32(2.0**-31))
 
 
 @compiled
 def normals(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A standard normal for every pairing of two hashes."""
-    out = np.empty((len(first), len(second)), np.float32)
+    """A standard normal for every pairing of two hashes, by the Box–Muller transform."""
+    out, angles = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.float32)
     for i in range(len(first)):
-        key, row = first[i], out[i]
+        row = out[i]
+        _uniforms(first[i], second, row, angles)
         for j in range(len(second)):
-            row[j] = normal(key + second[j])
+            row[j] = np.sqrt(abs(f32(-2) * row[j])) * _sine(angles[j] * f32(np.pi * 2.0**-32))
     return out
 
 
 @compiled
 def students(first: np.ndarray, second: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Student's t for every pairing of two hashes, with the ``df`` of the second."""
-    out = np.empty((len(first), len(second)), np.float32)
+    """Student's t with the ``df`` of the second hash, by the polar method of Bailey (1994)."""
+    out, angles = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.float32)
+    rates = f32(2) / df
     for i in range(len(first)):
-        key, row = first[i], out[i]
+        row = out[i]
+        _uniforms(first[i], second, row, angles)
         for j in range(len(second)):
-            row[j] = student(key + second[j], df[j])
+            power = abs(row[j] * rates[j])
+            series = ((power * f32(1 / 24) + f32(1 / 6)) * power + f32(0.5)) * power + f32(1)
+            row[j] = df[j] * (power * series if power < f32(0.1) else exp(power) - f32(1))
+        for j in range(len(second)):
+            cosine = _sine(f32(np.pi / 2) - abs(angles[j]) * f32(np.pi * 2.0**-31))
+            row[j] = np.sqrt(row[j]) * cosine
     return out
+
+
+@compiled
+def widen(noise: Any, first: Any, second: Any, reached: Any, factors: Any) -> None:
+    """Multiply each value by one of the factors, whose cumulative probabilities are ``reached``."""
+    shares, chosen = np.empty(len(second), np.float32), np.empty(len(second), np.float32)
+    for i in range(len(first)):
+        key, row = _mix(first[i]), noise[i]
+        for j in range(len(second)):
+            shares[j], chosen[j] = np.int32(_mix(key + second[j]) >> u64(33)), factors[0]
+        for k in range(1, len(factors)):
+            limit, factor = reached[k - 1] * f32(2.0**31), factors[k]
+            for j in range(len(second)):
+                chosen[j] = factor if shares[j] > limit else chosen[j]
+        for j in range(len(second)):
+            row[j] *= chosen[j]
 
 
 @inlined

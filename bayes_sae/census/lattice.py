@@ -16,6 +16,7 @@ import numpy as np
 from bayes_sae.census.bundles import BLOCK, CELL, MEAN, SD, SIZE, SQUARE, at
 from bayes_sae.census.kernels import compiled, exp, exp2, f32, inlined, log, partial_mass, u64
 from bayes_sae.census.lanes import LANES, add_lanes, lane_of, no_lanes
+from bayes_sae.census.predictor import Mixture
 
 _STEP = 0.8  # of the lattice, in s₀
 _LEAST_RATIO = 1.28  # of s to s₀, so that r is at least a step
@@ -46,28 +47,33 @@ class Lattice:
     """The table of one block of draws, which grows to cover the nodes that it is shown.
 
     ``functions`` maps (draws, points) values of t to (functions, draws, points). They may jump at
-    the (draws, lines) ``cuts``, and grow as exp(``growth``·|t|), downwards and upwards.
+    the (draws, lines) ``cuts``, and grow as exp(``growth``·|t|), downwards and upwards. A node's
+    noise is a ``mixture`` of normals, which may be of one.
     """
 
     def __init__(
-        self, functions: Callable[..., np.ndarray], cuts: np.ndarray, growth: tuple[float, float]
+        self,
+        functions: Callable[..., np.ndarray],
+        cuts: np.ndarray,
+        growth: tuple[float, float],
+        mixture: Mixture,
     ) -> None:
-        self._functions, self._cuts, self._growth = functions, cuts, growth
+        self._functions, self._cuts, self._growth, self._mixture = functions, cuts, growth, mixture
         self._lock = threading.Lock()
         nothing = np.zeros((_LEVELS, 2), np.int64)
         self._table = _Table(np.zeros((len(cuts), 0, 0), np.float32), nothing[:, 0].copy(), nothing)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Lattice, (self._functions, self._cuts, self._growth)
+        return Lattice, (self._functions, self._cuts, self._growth, self._mixture)
 
     def add(self, nodes: Any, index: Any, plan: Any, out: np.ndarray, first_draw: int) -> None:
         """Add the nodes' means and covariances to their cells, as `_add_nodes` describes."""
-        points, weights, wanted = _windows(nodes[: len(index)], len(self._cuts), self._growth)
+        shares, sds = (np.asarray(each, f32) for each in (self._mixture.shares, self._mixture.sds))
+        *windows, wanted = _windows(nodes[: len(index)], len(self._cuts), self._growth, sds)
         table = self._covering(wanted)
         cuts = np.ascontiguousarray(self._cuts.T, np.float32)
-        _add_nodes(
-            nodes, index, points, weights, table.values, table.origin, cuts, plan, out, first_draw
-        )
+        tables = table.values, table.origin, cuts
+        _add_nodes(nodes, index, tuple(windows), tables, (shares, sds), plan, out, first_draw)
 
     def _covering(self, wanted: np.ndarray) -> _Table:
         def lacking(held: np.ndarray) -> np.ndarray:
@@ -138,17 +144,17 @@ class Lattice:
 
 
 @compiled
-def _windows(nodes: Any, width: int, growth: Any) -> Any:
-    """Each node's points and the recurrence of their weights; and the points wanted by level."""
-    points = np.empty((len(nodes), 3 * BLOCK), np.int32)
-    weights = np.empty((len(nodes), 3 * BLOCK), np.float32)
+def _windows(nodes: Any, width: int, growth: Any, sds: Any) -> Any:
+    """Points and the recurrence of their weights, by node and SD; and the points wanted by level."""
+    points = np.empty((len(nodes) * len(sds), 3 * BLOCK), np.int32)
+    weights = np.empty((len(points), 3 * BLOCK), np.float32)
     wanted = np.empty((_LEVELS, 2), np.int64)
     wanted[:, 0], wanted[:, 1] = 2**31, -(2**31)
     down, up, far = f32(1.5 * growth[0]), f32(1.5 * growth[1]), f32(_FARTHEST)
-    for i in range(len(nodes)):
-        node, point, weight = nodes[i], points[i], weights[i]
+    for i in range(len(points)):
+        node, factor, point, weight = nodes[i // len(sds)], sds[i % len(sds)], points[i], weights[i]
         for j in range(width):
-            s = max(node[at(SD, j)], f32(1e-18))
+            s = max(factor * node[at(SD, j)], f32(1e-18))
             level = np.floor(log(s * f32(1 / _LEAST_RATIO)) * f32(2 / np.log(2)))
             level = min(max(level, f32(_LOWEST_LEVEL)), f32(_LOWEST_LEVEL + _LEVELS - 1))
             inner = exp2(f32(0.5) * level)
@@ -189,11 +195,9 @@ def _average(table: Any, start: Any, stride: Any, count: int, weight: Any, j: in
 def _add_nodes(
     nodes: Any,
     index: Any,
-    points: Any,
-    weights: Any,
-    table: Any,
-    origin: Any,
-    cuts: Any,
+    windows: Any,
+    tables: Any,
+    mixture: Any,
     plan: Any,
     out: Any,
     first_draw: int,
@@ -203,29 +207,36 @@ def _add_nodes(
     ``plan`` holds the line of each of those functions that is a headcount (else −1), and for each
     covariance the two functions and their product.
     """
-    headcounts, pairs = plan
+    (points, weights), (table, origin, cuts) = windows, tables
+    (headcounts, pairs), (shares, sds) = plan, mixture
     width, length, functions = table.shape
     flat, stride = table.reshape(-1), u64(functions)
     raw = np.zeros((functions, BLOCK), np.float32)
     for i in range(len(index)):
-        node, point, weight = nodes[i], points[i], weights[i]
-        for j in range(width):
-            if node[at(SIZE, j)] != 0:
-                first = point[at(_FIRST, j)]
-                count = point[at(_LAST, j)] - first + 1
-                start = (j * length + origin[u64(point[at(_LEVEL, j)])] + first) * functions
-                for lane in range(0, functions, LANES):
-                    sums, factor = _average(flat, u64(start + lane), stride, count, weight, j)
-                    for k in range(LANES):
-                        raw[u64(lane + k), u64(j)] = lane_of(sums, k) * factor  # type: ignore[call-arg, unused-ignore]
+        node = nodes[i]
+        raw[:] = 0
+        for c in range(len(sds)):
+            point, weight = points[i * len(sds) + c], weights[i * len(sds) + c]
+            for j in range(width):
+                if node[at(SIZE, j)] != 0:
+                    first = point[at(_FIRST, j)]
+                    count = point[at(_LAST, j)] - first + 1
+                    start = (j * length + origin[u64(point[at(_LEVEL, j)])] + first) * functions
+                    for lane in range(0, functions, LANES):
+                        sums, factor = _average(flat, u64(start + lane), stride, count, weight, j)
+                        for k in range(LANES):
+                            raw[u64(lane + k), u64(j)] += lane_of(sums, k) * (factor * shares[c])  # type: ignore[call-arg, unused-ignore]
         cell = out[index[i, CELL]]
         for f in range(len(headcounts)):
             mean, target = raw[f], cell[f, first_draw:]
             if headcounts[f] >= 0:
                 cut = cuts[headcounts[f]]
-                for j in range(width):
-                    a = (node[at(MEAN, j)] - cut[j]) / max(node[at(SD, j)], f32(1e-15))
-                    mean[j] = partial_mass(a, exp(f32(-0.5) * a * a), f32(1))
+                mean[:] = 0
+                for c in range(len(sds)):
+                    share, sd = shares[c], sds[c]
+                    for j in range(width):
+                        a = (node[at(MEAN, j)] - cut[j]) / max(sd * node[at(SD, j)], f32(1e-15))
+                        mean[j] += share * partial_mass(a, exp(f32(-0.5) * a * a), f32(1))
             for j in range(width):
                 target[j] += node[at(SIZE, j)] * mean[j]
         for k in range(len(pairs)):

@@ -5,7 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayes_sae.census.kernels import u64
 from bayes_sae.census.transforms import Transform
+from bayes_sae.numerics.native import jit
 
 # How far past its last level a response is put that the transform cannot reach.
 _OUT_OF_REACH = 1e3
@@ -73,21 +75,29 @@ class Learned(Transform):
         return np.log(rise / width / np.hypot(y, self.unit))
 
     def inverse(self, t: Any) -> Any:
-        segment = self._find(np.asarray(t, dtype=float))
-        g, start = compress(self.knots, self.unit), self._level(segment)
-        width = np.diff(g)[segment]
-        along = (t - start) / (self._level(segment + 1) - start)
-        return np.where(
-            width > 0, expand(g[segment] + width * along, self.unit), self.knots[segment]
-        )
+        size, g = len(self.knots), compress(self.knots, self.unit)
+        first = np.arange(0, self.levels.size, size).reshape(self.levels.shape[:-1])
+        shape = np.broadcast_shapes(first.shape, np.shape(t))
+        first, t = (np.array(np.broadcast_to(each, shape)).ravel() for each in (first, t))
+        found, heaps = _interpolated(self.levels.ravel(), first, t.astype(float, copy=False), g)
+        y = expand(found, self.unit)
+        if len(at := np.flatnonzero(heaps >= 0)):
+            y[at] = self.knots[heaps[at]]
+        return y.reshape(shape)
 
-    def _find(self, t: np.ndarray) -> np.ndarray:
-        """The segment of each t, by one search through the draws' levels laid end to end."""
-        inner = self.levels[..., 1:-1]
-        if inner.ndim == 1 or not inner.size:
-            return np.searchsorted(inner.ravel(), t)
-        low, high = inner.min() - 1, inner.max() + 1
-        draw = np.arange(inner[..., 0].size).reshape(inner.shape[:-1])
-        apart = draw * (high - low)
-        found = np.searchsorted((inner + apart[..., None]).ravel(), np.clip(t, low, high) + apart)
-        return found - draw * inner.shape[-1]
+
+@jit(nogil=True, error_model="numpy")
+def _interpolated(levels: Any, first: Any, t: Any, g: Any) -> Any:
+    """g at each t, whose levels start at ``first``; and its knot if it is in a heap, or else −1."""
+    found, heaps = np.empty(len(t)), np.empty(len(t), np.int32)
+    for i in range(len(t)):
+        at, count, value = u64(first[i]), len(g) - 1, t[i]
+        while count > 1:  # A bisection with no branch to mispredict.
+            half = count // 2
+            at += u64(half) * u64(levels[at + u64(half)] < value)
+            count -= half
+        segment, start = at - u64(first[i]), levels[at]
+        width = g[segment + u64(1)] - g[segment]
+        found[i] = g[segment] + width * (value - start) / (levels[at + u64(1)] - start)
+        heaps[i] = -1 if width > 0 else np.int32(segment)
+    return found, heaps

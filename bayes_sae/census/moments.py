@@ -14,7 +14,7 @@ from bayes_sae.census.lattice import Lattice
 from bayes_sae.census.model import CensusModel, Loading, Rows, runs
 from bayes_sae.census.moment_kernel import moment_kernel
 from bayes_sae.census.noise import correlated_scores, matched
-from bayes_sae.census.predictor import Normal
+from bayes_sae.census.predictor import Mixture, Normal
 from bayes_sae.census.streams import Stream, per_draw
 from bayes_sae.census.transforms import Identity, Log
 from bayes_sae.estimates.indicators import Indicator, Mean, Poverty
@@ -51,9 +51,10 @@ def choose_moments(
                 additive = []
     if model.residuals is None:
         return FamilyMoments(model, [i for i in additive if isinstance(i, Mean)], mode, seed)
-    if not isinstance(model.residuals.noise, Normal):
+    normal = isinstance(model.residuals.noise, Normal)
+    if not (normal or (isinstance(model.residuals.noise, Mixture) and mode != "expected")):
         additive = []
-    closed = [i for i in additive if ClosedForms.serves(model, i, mode)]
+    closed = [i for i in additive if normal and ClosedForms.serves(model, i, mode)]
     if tables and len(closed) < len(additive) and Tabulated.serves(model, additive):
         return Tabulated(model, additive, mode, seed)
     return ClosedForms(model, closed, mode, seed)
@@ -302,7 +303,8 @@ class Tabulated(NormalMoments):
         ]
         headcounts = [feature.line if feature.power == 0 else -1 for feature in self.features]
         self._plan = np.array(headcounts), np.array(pairs, int).reshape(-1, 3)
-        self._lattices = []
+        self._lattices, noise = [], model.residuals and model.residuals.noise
+        mixture = noise if isinstance(noise, Mixture) else Mixture(np.ones(1), np.ones(1))
         for stream in self.streams:
             lines = np.zeros((len(stream.draws), len(model.lines.lines)))
             for k, line in enumerate(model.lines.lines):
@@ -317,7 +319,7 @@ class Tabulated(NormalMoments):
                 self.features,
                 self._factors,
             )
-            self._lattices.append(Lattice(functions, cuts, (down, up)))
+            self._lattices.append(Lattice(functions, cuts, (down, up), mixture))
 
     @staticmethod
     def serves(model: CensusModel, indicators: Sequence[Indicator]) -> bool:

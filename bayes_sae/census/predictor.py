@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_sae.census.transforms import Identity, Transform
 
@@ -25,12 +26,41 @@ if TYPE_CHECKING:
 class Normal:
     """Standard normal noise."""
 
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return special.ndtr(x)
+
+    def at_score(self, z: np.ndarray) -> np.ndarray:
+        """The value that has the rank of a standard normal z."""
+        return z
+
 
 @dataclass(frozen=True, eq=False)
 class StudentT:
     """Student's t with unit *scale* (not unit variance) and ``df`` (D,) degrees of freedom."""
 
     df: Any
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """At the median of the degrees of freedom."""
+        return special.stdtr(np.median(self.df), x)
+
+    def at_score(self, z: np.ndarray) -> np.ndarray:
+        return special.stdtrit(np.median(self.df), special.ndtr(z))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Normal noise whose SD is one of ``sds``, with the probabilities ``shares``."""
+
+    shares: np.ndarray
+    sds: np.ndarray
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return sum(p * special.ndtr(x / sd) for p, sd in zip(self.shares, self.sds, strict=True))
+
+    def at_score(self, z: np.ndarray) -> np.ndarray:
+        lower = np.linspace(-8, 0, 801) * self.sds.max()
+        return -np.sign(z) * np.interp(-np.abs(z), special.ndtri(self.cdf(lower)), lower)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +70,7 @@ class Empirical:
     values: np.ndarray
 
 
-Noise = Normal | StudentT | Empirical
+Noise = Normal | StudentT | Mixture | Empirical
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,19 +1,20 @@
 """Indicators from simulating every unit: small cells, and whatever has no closed form."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bayes_sae.census import kernels
+from bayes_sae.census import kernels, units
 from bayes_sae.census.cells import Observed
 from bayes_sae.census.model import CensusModel, Loading, Rows, runs
 from bayes_sae.census.partition import Shelf
 from bayes_sae.census.streams import Stream
-from bayes_sae.estimates.indicators import Indicator, Ordered
+from bayes_sae.estimates.indicators import Indicator, Ordered, Poverty
 
-_TILE_VALUES = 2**17
+# Values in a tile that stays in the cache, and in the tables of effects for a run of tiles.
+_TILE_VALUES, _TABLE_VALUES = 2**16, 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,35 +74,38 @@ class Simulation:
             ]
             totals = {i.name: np.zeros((draws, len(task.cells))) for i in additive}
             whole = {(k, d, i.name): np.zeros(draws) for k, d, _ in members for i in others}
-            for stream in self._streams(len(cell)):
-                y, at = np.empty((len(stream.draws), len(cell))), 0
-                y[:, predicted:] = known.y
-                step = _TILE_VALUES // len(y)
-                for number in range(pieces):
-                    rows = shelf.get(number)
-                    for start in range(0, len(rows), step):
-                        tile = rows[start : start + step]
-                        span = slice(at, at + len(tile))
-                        y[:, span] = self._responses(tile, keys[span], stream)
-                        first, _ = runs(cell[span])
-                        for i in additive:
-                            line = self.model.lines.of_units(i, stream.draws, lines[span])
-                            values = i.unit_values(y[:, span], line) * weight[span]
-                            sums = np.add.reduceat(values, first, axis=1)
-                            np.add.at(totals[i.name], np.ix_(stream.draws, cell[span][first]), sums)
-                        at += len(tile)
+            for stream in self._streams(len(cell) if others else 1):
+                y, at = np.empty((len(stream.draws), len(cell) if others else 0)), 0
+                sums = {i.name: np.zeros((len(task.cells), len(y))) for i in additive}
+                tiles = self._tiles(map(shelf.get, range(pieces)), keys, stream)
+                for tile in tiles:
+                    span, at = slice(at, at + len(tile)), at + len(tile)
+                    for i in additive:
+                        power, line = -1, tile
+                        if isinstance(i, Poverty):
+                            power = i.power
+                            line = self.model.lines.at(i.line, stream.draws, lines[span])
+                        units.add_sums(tile, weight[span], cell[span], power, line, sums[i.name])
+                    if others:
+                        y[:, span] = tile.T
+                first, _ = runs(stream.draws)
+                for name, values in sums.items():
+                    pooled = np.add.reduceat(values, first, 1) if len(first) < len(y) else values
+                    totals[name][stream.draws[0] : stream.draws[-1] + 1] += pooled.T
+                if others:
+                    y[:, predicted:] = known.y
                 for level, domain, index in members:
-                    units = weight[index], lines[index]
-                    for name, values in self._whole(others, y, index, *units, stream).items():
+                    own = weight[index], lines[index]
+                    for name, values in self._whole(others, y, index, *own, stream).items():
                         np.add.at(whole[level, domain, name], stream.draws, values)
         for values in (*totals.values(), *whole.values()):
             values /= self.replicates
         return Simulated(task.cells, totals, whole)
 
-    def _streams(self, units: int) -> Iterable[Stream]:
+    def _streams(self, held: int) -> Iterable[Stream]:
         # Wider blocks for a huge domain, as each block reads its rows back from disk.
-        units = max(units, 1)
-        width = min(max(2**22 // units, min(16, 2**25 // units), 1), 256)
+        held = max(held, 1)
+        width = min(max(2**22 // held, min(16, 2**25 // held), 1), 256)
         columns = self.model.draws * self.replicates
         for start in range(0, columns, width):
             column = np.arange(start, min(start + width, columns))
@@ -109,18 +113,39 @@ class Simulation:
             # Replicate 0 is the predictive draw, which an average must not share.
             yield Stream(self.seed, draws, replicates + (self.mode != "predictive"))
 
-    def _responses(self, rows: Rows, keys: np.ndarray, stream: Stream) -> np.ndarray:
-        model = self.model
+    def _tiles(self, pieces: Iterable[Rows], keys: np.ndarray, stream: Stream) -> Iterator[Any]:
+        """The (units, columns) responses of all the pieces' rows, a few at a time."""
+        gaussian, at = self.model.residuals is not None, 0
+        step = (_TABLE_VALUES if gaussian else 2 * _TILE_VALUES) // len(stream.draws)
         shared = stream if self.mode == "expected" else replace(stream, replicates=0)
-        eta = model.linear_predictor(Loading.of(rows), shared)
-        if model.residuals is None:
-            family: Any = model.predictor.units
-            rng = np.random.default_rng([int(keys[0]), int(stream.counters("units")[0])])
-            return family.sample(eta, stream.draws, rows.value("exposure")[:, None], rng).T
-        sd = model.sd_table(rows, shared) * rows.value("scale")[:, None].astype(np.float32)
-        eta += sd * stream.noise(model.residuals.noise, "units", keys).T
-        with np.errstate(over="ignore"):  # an infinite result is refused later, by name
-            return model.residuals.transform.at(stream.draws[:, None]).inverse(eta.T)
+        for piece in pieces:
+            for start in range(0, len(piece), step):
+                rows = piece[start : start + step]
+                own, at = keys[at : at + len(rows)], at + len(rows)
+                if gaussian:
+                    yield from self._disturbed(rows, own, stream, shared)
+                    continue
+                family: Any = self.model.predictor.units
+                eta = self.model.linear_predictor(Loading.of(rows), shared)
+                rng = np.random.default_rng([int(own[0]), int(stream.counters("units")[0])])
+                drawn = family.sample(eta, stream.draws, rows.value("exposure")[:, None], rng)
+                yield np.ascontiguousarray(drawn, float)
+
+    def _disturbed(self, rows: Rows, keys: Any, stream: Stream, shared: Stream) -> Iterator[Any]:
+        model, loading, draws = self.model, Loading.of(rows), stream.draws
+        assert model.residuals
+        effects, beta = model.effect_table(loading.heads, shared), model.beta(draws)
+        heads, own = loading.heads, loading.group
+        if model.sd_is_modelled:
+            heads, own = rows, np.arange(len(rows))
+        sds, scale = model.sd_table(heads, shared), rows.value("scale").astype(np.float32)
+        transform, step = model.residuals.transform.at(draws), _TILE_VALUES // len(draws)
+        for span in (slice(start, start + step) for start in range(0, len(rows), step)):
+            noise = np.ascontiguousarray(stream.noise(model.residuals.noise, "units", keys[span]).T)
+            tile, arrays = np.empty(noise.shape, "f4"), tuple(each[span] for each in loading.arrays)
+            kernels.fill_departures(arrays, beta, effects, tile)
+            units.disturb(tile, effects, loading.group[span], sds, own[span], scale[span], noise)
+            yield units.responses(transform, model.base[draws], tile)
 
     def _whole(
         self,
@@ -133,12 +158,15 @@ class Simulation:
     ) -> dict[str, np.ndarray]:
         found = {i.name: np.empty(len(y)) for i in indicators}
         ordered = any(i.needs_order for i in indicators)
-        equal, step = np.ptp(weight) == 0, max(_TILE_VALUES // 2 // len(weight), 1)
+        equal, step = np.ptp(weight) == 0, max(_TILE_VALUES // len(weight), 1)
+        carried, reached = weight, np.cumsum(weight)
         for start in range(0, len(y), step):
             block = slice(start, start + step)
             values = y[block, index]
-            if ordered:
-                ascending, carried = (np.sort(values), weight) if equal else _sorted(values, weight)
+            if ordered and equal:
+                ascending = np.sort(values)
+            elif ordered:
+                ascending, carried = _sorted(values, weight)
                 reached = np.cumsum(carried, axis=-1)
             for i in indicators:
                 if isinstance(i, Ordered):

@@ -1,14 +1,14 @@
 """Random numbers that depend on whose they are and on the draw, never on the order of work."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_sae.census import kernels
-from bayes_sae.census.predictor import Empirical, Noise, Normal, StudentT
+from bayes_sae.census.predictor import Empirical, Mixture, Noise, Normal, StudentT
 from bayes_sae.data.columns import refuse_rows
 from bayes_sae.data.ids import id_keys
 
@@ -70,11 +70,15 @@ class Stream:
     seed: int
     draws: np.ndarray
     replicates: Any = 0
+    _counters: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     def counters(self, purpose: str) -> np.ndarray:
         """A hash per column, unrelated to those of another purpose or seed."""
-        salt = np.repeat(_hash_text([f"{self.seed} {purpose}"]), len(self.draws))
-        return kernels.combine(salt, ((self.draws << 32) + self.replicates).astype(np.uint64))
+        if purpose not in self._counters:
+            salt = np.repeat(_hash_text([f"{self.seed} {purpose}"]), len(self.draws))
+            columns = ((self.draws << 32) + self.replicates).astype(np.uint64)
+            self._counters[purpose] = kernels.combine(salt, columns)
+        return self._counters[purpose]
 
     def noise(self, kind: Noise, purpose: str, keys: np.ndarray) -> np.ndarray:
         """(columns, keys) noise."""
@@ -92,6 +96,12 @@ def _student(kind: StudentT, draws: Any, counters: Any, keys: Any) -> np.ndarray
     return kernels.students(keys, counters, per_draw(kind.df, draws).astype(np.float32)).T
 
 
+def _mixture(kind: Mixture, draws: Any, counters: Any, keys: Any) -> np.ndarray:
+    noise, shares = kernels.normals(keys, counters), np.cumsum(kind.shares)
+    kernels.widen(noise, keys, counters, shares.astype(np.float32), kind.sds.astype(np.float32))
+    return noise.T
+
+
 def _empirical(kind: Empirical, draws: Any, counters: Any, keys: Any) -> np.ndarray:
     bits = kernels.random_bits(keys, counters).T >> np.uint64(32)
     return np.asarray(kind.values)[(bits * np.uint64(len(kind.values))) >> np.uint64(32)]
@@ -100,5 +110,6 @@ def _empirical(kind: Empirical, draws: Any, counters: Any, keys: Any) -> np.ndar
 _NOISE: dict[type, Callable[..., np.ndarray]] = {
     Normal: _normal,
     StudentT: _student,
+    Mixture: _mixture,
     Empirical: _empirical,
 }

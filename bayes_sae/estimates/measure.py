@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayes_sae.errors import LimitError
+from bayes_sae.parallel import run_tasks
 
 MOST_VALUES = 500_000_000
+# Values from which draws are kept in single precision, and in a block that suits the cache.
+_MANY_VALUES, _BLOCK_VALUES = 50_000_000, 2**17
 _SIMULATIONS = 2000
 _NEARLY_NORMAL = 1e9  # degrees of freedom
 _ROUNDING = 1e-12
@@ -24,6 +27,35 @@ def check_size(draws: int, domains: int, indicators: int = 1) -> None:
             f"values, above the limit of {MOST_VALUES:,}. Ask for fewer draws, coarser domains "
             "or fewer indicators at a time."
         )
+
+
+def storage(values: int, reach: float = 0.0) -> type:
+    """The type for so many values of draws, which lie at most ``reach`` SDs from zero.
+
+    Single precision halves a large array, and rounds it by under a ten-thousandth of an SD.
+    """
+    return np.float32 if values >= _MANY_VALUES and reach < 1_000 else np.float64
+
+
+def _by_domain(draws: np.ndarray, summary: Callable[[np.ndarray], Any]) -> np.ndarray:
+    """A summary of copies of (domains, draws) blocks, joined along its last axis."""
+    step = 1 + _BLOCK_VALUES // len(draws)
+
+    def block(start: int) -> Any:
+        with np.errstate(invalid="ignore"):
+            return summary(draws[:, start : start + step].T.astype(float, order="C"))
+
+    starts = range(0, max(draws.shape[1], 1), step)
+    scheduler = "threads" if len(starts) > 1 else "serial"
+    return np.hstack([*run_tasks(block, starts, scheduler=scheduler, label="", progress=False)])
+
+
+def _quantiles(rows: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    """NumPy's quantiles. A vectorised sort is several times faster than its selection."""
+    rows.sort()
+    share, below = np.modf(tails * (rows.shape[1] - 1))
+    low, high = (rows[:, at.astype(int)] for at in (below, np.ceil(below + share)))
+    return np.where(np.isnan(rows[:, -1]), np.nan, (low + share * (high - low)).T)
 
 
 def critical_values(tails: np.ndarray, freedom: np.ndarray | None) -> np.ndarray:
@@ -93,8 +125,10 @@ class Measure:
     @classmethod
     def from_draws(cls, draws: np.ndarray, unreliable: np.ndarray) -> "Measure":
         """Posterior means and standard deviations."""
-        mean = draws.mean(axis=0, dtype=float)
-        se = draws.std(axis=0, ddof=1, dtype=float) if len(draws) > 1 else mean * np.nan
+        if len(draws) > 1:
+            mean, se = _by_domain(draws, lambda rows: [rows.mean(axis=1), rows.std(axis=1, ddof=1)])
+        else:
+            mean, se = draws[0].astype(float), np.full(draws.shape[1], np.nan)
         return cls(mean, se, unreliable, draws=draws)
 
     @property
@@ -113,7 +147,7 @@ class Measure:
         """The lower and upper limits of an equal-tailed interval."""
         tails = np.array([1 - level, 1 + level]) / 2
         if self.draws is not None:
-            return np.quantile(self.draws, tails, axis=0).astype(float)
+            return _by_domain(self.draws, lambda rows: _quantiles(rows, tails))
         if self.own_limits is not None:
             return self.own_limits(level)
         limits = self.at(critical_values(tails[:, None], self.freedom))

@@ -89,6 +89,7 @@ def census_baselines(
                 "index": True,
                 "effects": IID(),
                 "residual_variance": "common",
+                "errors": "normal",
                 "priors": None,
             }
             model = NestedError(**model.arguments() | simple) if model.index else model

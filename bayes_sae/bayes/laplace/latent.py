@@ -23,7 +23,7 @@ _POWERS = _NODES ** np.arange(4)[:, None]
 _NORMAL_SUM = np.exp(-0.5 * _NODES**2).sum()
 # A quadratic in a normal variable stays increasing over its bulk up to this skewness.
 _MOST_SKEW = 1.5
-_PROBES = 8
+_PROBES, _LEAST_CENTRED = 8, 10
 
 
 class Local(NamedTuple):
@@ -166,7 +166,10 @@ class Approximation:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Draws of x, (count, size). They meet the constraints exactly."""
-        moves = self._covariance.colour(rng.standard_normal((len(self.mode), count)))
+        noise = rng.standard_normal((len(self.mode), count))
+        if count >= _LEAST_CENTRED:  # Each is still standard, but means lose their sampling error.
+            noise = (noise - noise.mean(axis=1, keepdims=True)) * np.sqrt(count / (count - 1))
+        moves = self._covariance.colour(noise)
         u, bend = self._standardised(moves), self._bend[:, None]
         moves += self._respond(u * (self._stretch[:, None] + bend * u) - bend, roughly=True)
         return self._centre + moves.T

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from bayes_sae.estimates import Estimates, check_size
+from bayes_sae.estimates.measure import storage
 from bayes_sae.models.bayesian import BayesianFit
 from bayes_sae.models.fay_herriot.results import finished
 from bayes_sae.models.fay_herriot.shares import finite_shares
@@ -17,6 +18,8 @@ from bayes_sae.models.responses import stacked_rows
 if TYPE_CHECKING:
     from bayes_sae.models.fay_herriot.likelihood import DirectLikelihood
     from bayes_sae.models.fay_herriot.model import FayHerriot  # noqa: F401
+
+_DRAWS_AT_ONCE = 100
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -46,7 +49,7 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
         model, likelihood = self.model, self.likelihood
         keys, each = model.seen.keys, model.outcomes
         check_size(self.posterior.n_draws, len(keys), len(each))
-        truth = likelihood.transform.inverse(likelihood.mean(self.posterior.eta(model.latent)))
+        truth = self._true_values()
         if not np.isnan((seen := model.seen).size).all():
             n = np.where(np.isnan(seen.n), seen.n_effective, seen.n)
             truth = finite_shares(truth, seen.direct, n, seen.size, generator(self.seed, None))
@@ -65,6 +68,20 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
             extra=extra,
         )
         return finished(model, found, by, weights)
+
+    def _true_values(self) -> np.ndarray:
+        """Made a few draws at a time, so that a large map has no second copy."""
+        count, likelihood, latent = self.posterior.n_draws, self.likelihood, self.model.latent
+        truth = np.empty(0)
+        for start in range(0, count, _DRAWS_AT_ONCE):
+            draws = slice(start, start + _DRAWS_AT_ONCE)
+            part = likelihood.transform.inverse(likelihood.mean(self.posterior.at(draws).eta(latent)))
+            if not start:
+                with np.errstate(all="ignore"):
+                    reach = np.max(np.abs(part).max(axis=0) / part.std(axis=0))
+                truth = np.empty((count, part.shape[1]), storage(count * part.shape[1], reach))
+            truth[draws] = part
+        return truth
 
     def predict(self, rows: pd.DataFrame, *, seed: int | None = None) -> Estimates:
         """The true values of new rows, on the scale of the direct estimates; see `Fit.predict`."""

@@ -13,11 +13,13 @@ from bayes_sae.census.source import Source
 from bayes_sae.data.columns import domains
 from bayes_sae.data.design import INTERCEPT
 from bayes_sae.effects import IID, Effect, Varying
+from bayes_sae.effects.term import bind_effects
 from bayes_sae.frequentist.nested_error.sample import Grouping
 from bayes_sae.latent.shrinkage import SIGMA
 from bayes_sae.models.nested_error.census_means import Reduced, reduced_means
 from bayes_sae.models.nested_error.index import INDEX, SCALE
 from bayes_sae.models.nested_error.rough import RoughFit
+from bayes_sae.models.nested_error.variances import SPREAD
 from bayes_sae.priors import Prior
 
 if TYPE_CHECKING:
@@ -28,6 +30,8 @@ _LEAST_UNITS, _LEAST_AREAS = 3, 5
 # They are left out where areas have ample units, and their spread between areas is shown, with 95%
 # confidence, to be below this share of the residual SD. They are most of a large survey's cost.
 _AMPLE, _NEGLIGIBLE = 40, 0.07
+# A spread of this share of the residual SD is large.
+_LARGE = 0.3
 
 
 def adapted(
@@ -68,15 +72,23 @@ def adapted(
     if scaled:
         change = np.expm1(index.variance_slope / 2)
         notes.append(f"The residual SD changes by {change:+.0%} for each SD of the fitted index.")
+    notes.append("Predicted errors have heavier tails than the normal if the residuals do.")
     notes.append("Sampled units count as observed in a census that has a record like each of them.")
+    effects, chosen = _effects(plain, sloped), _priors(rough, added)
+    if varied:
+        chosen[SPREAD] = _sceptical(1.0)
+    if sloped:
+        name = bind_effects(effects, plain.data, area)[0].name
+        chosen[f"{name}_sigma[{INDEX}]"] = _sceptical(float(np.sqrt(rough.residual_variance)))
     return plain.arguments() | {
         "formula": " + ".join([plain.formula, *added]),
-        "effects": _effects(plain, sloped),
-        "priors": _priors(rough, added) | dict(priors or {}),
+        "effects": effects,
+        "priors": chosen | dict(priors or {}),
         "transform": "learned",
         "residual_variance": "hierarchical" if varied else "common",
         "scale_factors": SCALE if scaled else None,
         "covariates": _tables(plain, found),
+        "errors": "learned",
         "index": True,
         "matched": True,
         "notes": notes,
@@ -102,6 +114,14 @@ def _priors(rough: RoughFit, added: list[str]) -> dict[str, Prior]:
         return {}
     total = Prior("HalfStudentT", nu=3, sigma=float(np.sqrt(rough.effect_variance)))
     return dict.fromkeys(added, Prior("Shrinkage")) | {SIGMA: total}
+
+
+def _sceptical(unit: float) -> Prior:
+    """For a difference between areas that may not exist, and that a survey can seldom rule out.
+
+    Under a vague prior its scale would stay well above zero, and widen every interval.
+    """
+    return Prior("PC", upper=_LARGE * unit, probability=0.05)
 
 
 def _has_alike_rows(model: NestedError, areas: np.ndarray) -> bool:

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +16,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_sae.census.lines import Lines
+from bayes_sae.census.predictor import Mixture, Normal, StudentT
 from bayes_sae.census.transforms import Transform
 from bayes_sae.data.columns import domains, numbers
 from bayes_sae.errors import DataError
@@ -45,7 +45,7 @@ _WEIGHT_NAMES = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class SurveyUnits:
-    """T(y) of each sampled unit is ``mean`` + ``sd`` · a normal, or Student's t if there is ``df``.
+    """T(y) of each sampled unit is ``mean`` + ``sd`` · ``noise``.
 
     ``fixed`` is the part of the mean that owes nothing to the unit's own response.
     """
@@ -54,15 +54,14 @@ class SurveyUnits:
     mean: np.ndarray
     sd: np.ndarray
     transform: Transform
-    df: float | None = None
-
-    def cdf(self, score: np.ndarray) -> np.ndarray:
-        return special.ndtr(score) if self.df is None else special.stdtr(self.df, score)
+    noise: Normal | StudentT | Mixture = field(default_factory=Normal)
 
     def scores(self, y: np.ndarray) -> np.ndarray:
         """Standardised residuals, as normal scores."""
         score = (self.transform.forward(y) - self.mean) / self.sd
-        return score if self.df is None else special.ndtri(self.cdf(score).clip(1e-12, 1 - 1e-12))
+        if isinstance(self.noise, Normal):
+            return score
+        return special.ndtri(self.noise.cdf(score).clip(1e-12, 1 - 1e-12))
 
     def expected(self, indicator: Indicator, line: Any) -> np.ndarray:
         """Each unit's expected contribution, by Gauss–Legendre quadrature below any line."""
@@ -74,8 +73,7 @@ class SurveyUnits:
         total = np.zeros(len(top))
         for point, weight in zip(*np.polynomial.legendre.leggauss(_POINTS), strict=True):
             z = (top + _REACH) / 2 * point + (top - _REACH) / 2
-            noise = z if self.df is None else special.stdtrit(self.df, special.ndtr(z))
-            y = self.transform.inverse(self.mean + self.sd * noise)
+            y = self.transform.inverse(self.mean + self.sd * self.noise.at_score(z))
             total += weight * np.exp(-z * z / 2) * indicator.unit_values(y, line)
         return total * (top + _REACH) / np.sqrt(8 * np.pi)
 
@@ -103,8 +101,7 @@ def misfit_table(
     w = np.ones(len(y)) if model.unit_weights is None else model.unit_weights
     scores, group = units.scores(y), _groups(units.fixed)
     if learner:
-        cdf = special.ndtr if units.df is None else partial(special.stdtr, units.df)
-        learned = learner.calibrated([(units.mean[None], units.sd[None])], cdf=cdf)
+        learned = learner.calibrated([(units.mean[None], units.sd[None])], cdf=units.noise.cdf)
         units = replace(units, transform=learned.at(0))
     levels, rows = survey_lines(model, lines), []
     # The fit has matched the scores' mean and variance, which takes their noise out of the overall
@@ -118,7 +115,8 @@ def misfit_table(
             continue
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             observed, predicted = indicator.unit_values(y, line), units.expected(indicator, line)
-        if not np.isfinite(predicted).all() or (units.df and isinstance(indicator, Mean)):
+        unbounded = isinstance(units.noise, StudentT) and isinstance(indicator, Mean)
+        if unbounded or not np.isfinite(predicted).all():
             continue
         errors = predicted - observed
         # Rare events have few observed errors to show their variance, but it is about their mean.

@@ -44,7 +44,7 @@ _VARIANCES = {
     "independent": "residual_sigma[{area}]",
     "hierarchical": "s[{area}], log s[{area}] ~ N(log residual_sigma, residual_spread²)",
 }
-_ERRORS = {"normal": "N(0, s²)", "student_t": "t(residual_df, 0, s)"}
+_ERRORS = {"normal": "N(0, s²)", "student_t": "t(residual_df, 0, s)", "learned": "(0, s²), with learned tails"}
 
 
 class _OneResponse:
@@ -93,7 +93,9 @@ class NestedError(_OneResponse, Selecting, BayesianModel):
         distribution; or a formula for the log variance, such as ``"~ urban + size"``.
     scale_factors : str, optional
         A column of known factors k, which multiply the residual *standard deviation*.
-    errors : {"normal", "student_t"}
+    errors : {"normal", "student_t", "learned"}
+        ``"learned"`` fits means and variances as ``"normal"`` does, but predicts with heavier
+        tails where the survey's residuals show them.
     weights : str, optional
         A column of survey weights. A Bayesian fit raises each unit's likelihood to its weight,
         scaled within the units that share their effects.

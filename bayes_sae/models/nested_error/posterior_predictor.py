@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayes_sae.census.predictor import CensusPredictor, Normal, Residuals, StudentT
+from bayes_sae.census.predictor import CensusPredictor, Mixture, Normal, Residuals, StudentT
 from bayes_sae.census.transforms import Transform
 from bayes_sae.data.columns import domains
 from bayes_sae.frequentist.nested_error.sample import Grouping
-from bayes_sae.models.census_effects import census_effects
+from bayes_sae.models.census_effects import census_effects, spaced_draws
 from bayes_sae.models.nested_error.likelihood import DF, UnitLikelihood
 from bayes_sae.models.nested_error.misfit import SurveyUnits
 from bayes_sae.models.nested_error.rough import constant_coefficients
+from bayes_sae.models.nested_error.tails import learned_noise
 from bayes_sae.models.prediction import Extended, generator
 
 if TYPE_CHECKING:
@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from bayes_sae.latent.model import LatentModel
     from bayes_sae.models.nested_error.model import NestedError
 
-# Draws × units held at a time.
-_BLOCK = 1_000_000
+# Draws × units held at a time, and from which the tails of the errors are learned.
+_BLOCK, _TAIL_ERRORS = 1_000_000, 50_000
 # Keeps the random numbers of a learned transform apart from others of the same seed.
 _TRANSFORM = 1_981
 
@@ -62,12 +62,25 @@ class Drawn:
             terms, effects = list(named.values()), effects | wider.effects
         units = Residuals(
             sd=likelihood.variance.for_census(values, factor[:, 0]),
-            noise=StudentT(values[DF][:, 0]) if likelihood.student else Normal(),
+            noise=self._noise,
             scale=model.scale_factors,
             transform=self._transform(),
         )
         drawn = tuple(each.scaled(factor) for each in census_effects(terms, effects, values))
         return model.census_predictor(coefficients=coefficients, units=units, effects=drawn)
+
+    @cached_property
+    def _noise(self) -> Normal | StudentT | Mixture:
+        posterior, likelihood, weights = self.posterior, self._likelihood, self.model.unit_weights
+        if likelihood.student:
+            return StudentT(posterior.values[DF][:, 0])
+        if self.model.errors == "normal":
+            return Normal()
+        count = min(posterior.n_draws, 1 + _TAIL_ERRORS // len(likelihood.rows))
+        part = posterior.at(spaced_draws(posterior.n_draws, count))
+        errors = likelihood.scale.response(part.values)[0] - part.eta(self.latent, likelihood.rows)
+        errors /= likelihood.sd(part.values)
+        return learned_noise(errors, np.ones(errors.shape[1]) if weights is None else weights)
 
     def _units(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The (draws, units) η and error scale of the survey, for some draws at a time."""
@@ -80,9 +93,9 @@ class Drawn:
         choice, values = self.model.transform_choice, self.posterior.values
         if choice.learner is None:
             return choice.at({name: values[name][:, 0] for name in choice.unknown})
-        cdf = partial(special.stdtr, np.median(values[DF])) if DF in values else special.ndtr
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(_TRANSFORM,)))
-        return choice.learner.calibrated(self._units(), rng if self.uncertain else None, cdf)
+        doubt = rng if self.uncertain else None
+        return choice.learner.calibrated(self._units(), doubt, self._noise.cdf)
 
     def variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The coefficients, and the variances of areas' mean effects, of effects and of errors."""
@@ -111,5 +124,5 @@ class Drawn:
             (mean - origin) / stretch,
             np.sqrt(variance + np.maximum(square - mean**2, 0)) / stretch,
             transform,
-            float(values[DF][0]) if DF in values else None,
+            self._noise,
         )
