@@ -8,6 +8,7 @@ that its peak memory is its own.
 """
 
 import argparse
+import pickle
 import tempfile
 import warnings
 from functools import partial
@@ -22,7 +23,7 @@ from bayes_sae.parallel import run_tasks
 from benchmarks.measuring import apart, peak_gb, timed
 
 RECORDS, BATCH, DRAWS = 4_266_953, 131_072, 1_000
-LINE = 950.0
+LINE, BLOCKED = 950.0, 4 * BATCH
 
 
 def generate(path, records, shuffle):
@@ -37,6 +38,17 @@ def generate(path, records, shuffle):
                 table = pa.Table.from_batches(b[lot::lots] for b in ordered.iter_batches(BATCH))
                 writer.write_table(table.take(rng.permutation(len(table))), BATCH)
     return data
+
+
+def prepare(path, form, scale):
+    """A census, with its survey beside it. In ``"blocks"`` of 20 it is cut to fit in memory."""
+    data = generate(path, round(RECORDS * scale), form == "shuffled")
+    path.with_suffix(".pickle").write_bytes(pickle.dumps((data.formula, data.survey)))
+    small = path.with_name("small.parquet")
+    sae.datasets.synthetic_census(small, records=8_000, areas=4)
+    for each in [small, *[path] * (form == "blocks")]:
+        table = pq.read_table(each).slice(0, BLOCKED)
+        pq.write_table(table.append_column("block", [np.arange(len(table)) // 20]), each, BATCH)
 
 
 def fit_survey(data, path, variance):

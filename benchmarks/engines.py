@@ -2,8 +2,8 @@
 
     python -m benchmarks.engines [gilan] [scotland] [milk] [new_york] [nested]
 
-Seconds include compiling. The gap is the largest between the two posterior means of a coefficient or
-hyperparameter, in Monte Carlo errors.
+Seconds include compiling. The gap is the largest between the two posterior means of a coefficient
+or hyperparameter, in Monte Carlo errors.
 """
 
 import sys

@@ -22,11 +22,15 @@ def adjacency(ids, edges):
     return matrix
 
 
+def scaling(neighbours):
+    n = len(neighbours)
+    inverse = np.linalg.inv(np.diag(neighbours.sum(axis=1)) - neighbours + 1 / n) - 1 / n
+    return np.exp(np.log(np.diag(inverse)).mean())
+
+
 def bym2(counts, exposure, x, neighbours, *, beta_sd, form):
     """Non-centred Poisson BYM2 on a connected map, with ``pm.ICAR`` or with an edge list."""
-    n = len(counts)
-    inverse = np.linalg.inv(np.diag(neighbours.sum(axis=1)) - neighbours + 1 / n) - 1 / n
-    scaling = np.exp(np.log(np.diag(inverse)).mean())
+    n, factor = len(counts), scaling(neighbours)
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, beta_sd, shape=x.shape[1])
         sigma, rho = pm.HalfNormal("sigma", 1), pm.Beta("rho", 0.5, 0.5)
@@ -38,7 +42,7 @@ def bym2(counts, exposure, x, neighbours, *, beta_sd, form):
             spatial = pm.ZeroSumNormal("spatial", sigma=1000, shape=n)
             pm.Potential("icar", -0.5 * ((spatial[first] - spatial[second]) ** 2).sum())
         noise = pm.Normal("noise", shape=n)
-        effect = pm.math.sqrt(rho / scaling) * spatial + pm.math.sqrt(1 - rho) * noise
+        effect = pm.math.sqrt(rho / factor) * spatial + pm.math.sqrt(1 - rho) * noise
         rate = pm.Deterministic("rate", pm.math.exp(x @ beta + sigma * effect))
         pm.Poisson("y", exposure * rate, observed=counts)
     return model

@@ -110,7 +110,12 @@ def _checked(**settings: Any) -> dict[str, Any]:
 
 
 def _run(
-    model: LatentModel, target: Target, settings: Settings, seed: list[int], progress: bool, safer: bool
+    model: LatentModel,
+    target: Target,
+    settings: Settings,
+    seed: list[int],
+    progress: bool,
+    safer: bool,
 ) -> Posterior:
     outputs, both = model.outputs(target.x), [model.theta, target.z]
     inputs = both if target.sampled else [model.theta]

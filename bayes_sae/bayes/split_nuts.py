@@ -2,7 +2,7 @@
 
 Tuning seeks the frame in which the posterior is nearest a unit normal, in Fisher's divergence. That
 takes the spread of the gradients as well as of the draws, and so is exact for a normal posterior from
-very few of them (Seyboldt, Carlson and Carpenter 2025).
+very few of them. nutpie's tuning rests on the same idea.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +11,8 @@ from threading import Event
 
 import numpy as np
 
-from bayes_sae.bayes.sampler import MOST_DEPTH, Draws, Settings
+from bayes_sae.bayes import sampler
+from bayes_sae.bayes.sampler import Draws, Settings
 from bayes_sae.bayes.trajectory import COLUMNS, Frame, Path, advance, evaluate, step_sizes
 from bayes_sae.errors import FitError
 from bayes_sae.latent.mode import spread_at
@@ -23,7 +24,7 @@ from bayes_sae.progress import Advance, progress_bar
 _STAGES = (0.05, 0.12, 0.25, 0.5, 0.85, 1.0)
 # The last frame counts as this many draws.
 _INERTIA = 5.0
-# Three long steps are a third of a turn, even after jitter. In few dimensions acceptance is a poor
+# Three long steps make a little over a third of a turn. In few dimensions acceptance is a poor
 # guard against divergences, and steps are cheap, so they stay short.
 _FIRST_STEP, _SHORT_STEP, _LONG_STEP, _MANY_DIMENSIONS = 0.3, 0.45, 0.82, 1_000
 _MOST_PATH_VALUES, _STARTS, _BATCH = 10**7, 100, 20
@@ -88,7 +89,7 @@ class _Chain:
         self._density, self._frame, self._rng = (density.entry, density.address), frame, rng
         self._tick, self._stop, size = tick, stop, density.n_inputs
         # Rows that no trajectory reaches take no memory.
-        rows = 2 ** int(np.clip(np.log2(_MOST_PATH_VALUES / size), 6, MOST_DEPTH))
+        rows = 2 ** int(np.clip(np.log2(_MOST_PATH_VALUES / size), 6, sampler.MOST_DEPTH))
         self._path = Path(*np.empty((3, rows, size)), *np.empty((2, rows)), *np.empty((2, size)))
 
     def _put(self, x: np.ndarray) -> None:
@@ -118,7 +119,10 @@ class _Chain:
         most *= min(1.0, (1 - settings.target_accept) / (1 - Settings.target_accept)) ** 0.5
         steps = step_sizes(min(_FIRST_STEP, most), most, settings.target_accept)
         for stage, count in enumerate(np.diff(ends, prepend=0)):
-            steps, moments = step_sizes(steps[1], most, settings.target_accept), _Moments(self._frame)
+            steps, moments = (
+                step_sizes(steps[1], most, settings.target_accept),
+                _Moments(self._frame),
+            )
             for batch in _batches(count):
                 kept = np.empty((batch.stop - batch.start, 2 * size))
                 self.move(0, steps, kept, np.empty((len(kept), len(COLUMNS))))

@@ -1,9 +1,9 @@
 """NUTS transitions, by an integrator that is exact for a unit normal.
 
 The log density is split into −q'q/2, whose flow is a rotation, and a remainder, which kicks the
-momentum (Shahbaba and others 2014). Only the remainder makes an energy error, so a whitened posterior
-of thousands of dimensions takes a few long steps where the leapfrog takes dozens. Any kick keeps
-volume and is reversible, so the draws are exact however far from normal the posterior is.
+momentum (Shahbaba and others 2014). Only the remainder makes an energy error, so a whitened
+posterior of thousands of dimensions takes a few long steps where the leapfrog takes dozens. Any
+kick keeps volume and is reversible, so draws are exact however far from normal the posterior is.
 """
 
 import math

@@ -145,7 +145,7 @@ class Lattice:
 
 @compiled
 def _windows(nodes: Any, width: int, growth: Any, sds: Any) -> Any:
-    """Points and the recurrence of their weights, by node and SD; and the points wanted by level."""
+    """Points and the recurrence of their weights, by node and SD; the points wanted by level."""
     points = np.empty((len(nodes) * len(sds), 3 * BLOCK), np.int32)
     weights = np.empty((len(points), 3 * BLOCK), np.float32)
     wanted = np.empty((_LEVELS, 2), np.int64)

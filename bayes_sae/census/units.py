@@ -12,7 +12,9 @@ _MOST_EXPONENT = 38.0
 
 
 @compiled
-def disturb(tile: Any, effects: Any, group: Any, sds: Any, own: Any, scale: Any, noise: Any) -> None:
+def disturb(
+    tile: Any, effects: Any, group: Any, sds: Any, own: Any, scale: Any, noise: Any
+) -> None:
     """Add to each row its group's effect, and noise times its ``own`` row of the SDs."""
     for i in range(len(tile)):
         row, effect, sd, draws, k = tile[i], effects[group[i], 0], sds[own[i]], noise[i], scale[i]

@@ -86,6 +86,12 @@ class _Basis:
         left = columns - absorbed * (weights @ columns) / weights.sum()
         return cls(columns, np.maximum(omega, 0), left, (structure @ columns).T)
 
+    @cached_property
+    def quick(self) -> Any:
+        """The columns for iterations that stop far short of single precision."""
+        large = isinstance(self.columns, np.ndarray) and len(self.columns) > _MOST_MIXED
+        return self.columns.astype(np.float32) if large else self.columns
+
     def prior(self, part: Component) -> Value:
         """diag(G'QG), as Q moves with its parameters."""
         matrix = part.structure
@@ -261,11 +267,12 @@ class SplitCovariance:
 
     def _excess(self, u: np.ndarray) -> np.ndarray:
         """M·u: the interaction's marginal precision, in coordinates where D is the identity."""
-        cells = self._cells(u)
+        bases, constant = [basis.quick for basis in self._split.bases], self._split.is_constant
+        cells = kronecker_times(bases, u.T * self._root).T
         pull = self._z.T @ (self._w[:, None] * (self._z @ cells - self._a @ self._absorbed(cells)))
-        if self._split.is_constant:
-            return self._coordinates(pull) + (self._prior / self.diagonal)[:, None] * u
-        return self._coordinates(pull + self._structure @ cells)
+        pull = pull if constant else pull + self._structure @ cells
+        image = (kronecker_times([each.T for each in bases], pull.T) * self._root).T
+        return image + (self._prior / self.diagonal)[:, None] * u if constant else image
 
     def _solved(self, right: np.ndarray, tolerance: float) -> np.ndarray:
         """M⁻¹·right, by conjugate gradients."""

@@ -53,5 +53,10 @@ def kronecker_times(pair: list[P], x: Value) -> Value:
     count, (rows, inner) = len(x), first.shape
     # Each product takes all the vectors at once, so that a large matrix is read once.
     half = (x.reshape(count * inner, -1) @ second.T).reshape(count, inner, -1)
-    whole = first @ half.transpose(1, 0, 2).reshape(inner, -1)
-    return whole.reshape(rows, count, -1).transpose(1, 0, 2).reshape(count, -1)
+    whole = first @ half.transpose(1, 0, 2).astype(first.dtype, order="C").reshape(inner, -1)
+    return (
+        whole.reshape(rows, count, -1)
+        .transpose(1, 0, 2)
+        .astype(float, order="C")
+        .reshape(count, -1)
+    )

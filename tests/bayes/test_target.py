@@ -83,14 +83,16 @@ def test_a_large_map_gets_the_interpolated_form_first():
     assert [target.name for target in targets(latent)] == ["interpolated", "whitened"]
 
 
-@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 1"])
-@pytest.mark.parametrize("options", [{}, {"transform": "box_cox"}])
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 1", "y ~ x + I(x**2) + I(x**3)"])
+@pytest.mark.parametrize(
+    "options", [{}, {"transform": "box_cox"}, {"priors": {"beta": sae.Prior("Shrinkage")}}]
+)
 def test_a_series_is_the_density_inside_its_box_and_outside(formula, options):
     data = lattice_counts(50).assign(y=lambda rows: rows["rate"])
     latent = sae.NestedError(formula, data, area="region", **options).latent
     (target,) = targets(latent)
     exact = integrate(latent, latent.likelihood.gaussian(latent.values))[1]
-    assert options or target.log_density.operation == "kernel"
+    assert "transform" in options or target.log_density.operation == "kernel"
     steps = np.random.default_rng(0).normal(size=(40, latent.n_free))
     points = target.mode + steps * np.geomspace(0.001, 1, 40)[:, None]
     (a, (slope,)), (b, (true,)) = (

@@ -11,6 +11,7 @@ from bayes_sae.census.engine import census_draws, census_estimates
 from bayes_sae.census.predictor import (
     AreaSD,
     Empirical,
+    Mixture,
     ModelledSD,
     RandomEffect,
     Residuals,
@@ -86,6 +87,10 @@ UNITS = {
     "student": (
         Residuals(sd=0.5, noise=StudentT(6)),
         lambda r, e, g: e + 0.5 * g.standard_t(6, len(e)),
+    ),
+    "mixture": (
+        Residuals(sd=0.5, noise=Mixture(np.array([0.8, 0.15, 0.05]), np.array([0.7, 1.4, 3.0]))),
+        lambda r, e, g: e + 0.5 * g.normal(0, g.choice([0.7, 1.4, 3], len(e), p=[0.8, 0.15, 0.05])),
     ),
     "empirical": (
         Residuals(sd=0.5, noise=Empirical(POOL)),

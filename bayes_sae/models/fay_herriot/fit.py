@@ -75,7 +75,9 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
         truth = np.empty(0)
         for start in range(0, count, _DRAWS_AT_ONCE):
             draws = slice(start, start + _DRAWS_AT_ONCE)
-            part = likelihood.transform.inverse(likelihood.mean(self.posterior.at(draws).eta(latent)))
+            part = likelihood.transform.inverse(
+                likelihood.mean(self.posterior.at(draws).eta(latent))
+            )
             if not start:
                 with np.errstate(all="ignore"):
                     reach = np.max(np.abs(part).max(axis=0) / part.std(axis=0))

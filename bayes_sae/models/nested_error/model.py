@@ -44,7 +44,11 @@ _VARIANCES = {
     "independent": "residual_sigma[{area}]",
     "hierarchical": "s[{area}], log s[{area}] ~ N(log residual_sigma, residual_spread²)",
 }
-_ERRORS = {"normal": "N(0, s²)", "student_t": "t(residual_df, 0, s)", "learned": "(0, s²), with learned tails"}
+_ERRORS = {
+    "normal": "N(0, s²)",
+    "student_t": "t(residual_df, 0, s)",
+    "learned": "(0, s²), with learned tails",
+}
 
 
 class _OneResponse:

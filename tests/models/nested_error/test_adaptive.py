@@ -11,7 +11,7 @@ import bayes_sae as sae
 from bayes_sae.census.engine import census_draws
 from bayes_sae.census.learned import Learned
 from bayes_sae.census.predictor import Residuals
-from bayes_sae.errors import DataError
+from bayes_sae.errors import DataError, collected_warnings
 from tests.census import oracle
 from tests.populations import population
 
@@ -61,6 +61,24 @@ def test_tabulated_means_have_their_stated_accuracy():
     expected = oracle.indicators_of(y, np.tile(stats.norm.pdf(z), len(census)))
     for name in ASKED:
         np.testing.assert_allclose(found.draws[name], expected[name], rtol=1e-3)
+
+
+def test_tails_are_learned_where_errors_have_them_and_only_there():
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(40), 1500)
+    census = pd.DataFrame({"area": area, "x": rng.normal(size=len(area))})
+    centre, errors = 10 + census["x"] + rng.normal(0, 0.3, 40)[area], {}
+    for name, noise in {"t": rng.standard_t(4, len(area)), "z": rng.normal(size=len(area))}.items():
+        y = centre + noise / noise.std()
+        survey, line = census.assign(y=y).iloc[::10], y.quantile(0.002)
+        for kind in ("normal", "learned"):
+            model = sae.NestedError("y ~ x", survey, area="area", errors=kind)
+            asked = {"indicators": "headcount", "poverty_line": line, "by": [], "draws": 200}
+            with collected_warnings():
+                found = model.fit(seed=1).estimates(census, **asked).to_frame()
+            errors[name, kind] = found["estimate"].item() / 0.002
+    assert errors["t", "normal"] < 0.5
+    assert 0.75 < errors["t", "learned"] < 1.25
+    assert errors["z", "learned"] == errors["z", "normal"]
 
 
 def test_on_real_earnings_the_log_model_warns_and_the_adaptive_one_covers():

@@ -1,0 +1,31 @@
+"""Summaries of draws by blocks, and draws in single precision."""
+
+import numpy as np
+import pytest
+
+import bayes_sae as sae
+from bayes_sae.estimates import measure
+from benchmarks.growth import fay_herriot
+
+
+def test_summaries_by_blocks_are_numpys():
+    draws = np.random.default_rng(0).gamma(2, size=(777, 500))
+    draws[3, 7] = np.nan
+    found = measure.Measure.from_draws(draws, np.zeros(500, bool))
+    np.testing.assert_allclose(found.limits(0.9), np.quantile(draws, [0.05, 0.95], axis=0), 1e-12)
+    np.testing.assert_allclose([found.estimate, found.se], [draws.mean(0), draws.std(0, ddof=1)])
+
+
+@pytest.mark.parametrize(("level", "kind"), [(0, np.float32), (1e7, np.float64)])
+def test_single_precision_is_used_only_where_it_loses_nothing(level, kind, monkeypatch, tmp_path):
+    data = fay_herriot(40).data.assign(y=lambda rows: rows["y"] + level)
+    model = sae.FayHerriot("y ~ x", data, area="area", variance="v")
+    whole = model.fit(seed=1).estimates().to_frame()
+    monkeypatch.setattr(measure, "_MANY_VALUES", 100_000)
+    model.fit(seed=1).save(tmp_path / "fit.nc")
+    fit = sae.load(tmp_path / "fit.nc")
+    assert fit.posterior.effects["iid"].dtype == np.float32
+    assert fit.estimates().measures["mean"].draws.dtype == kind
+    columns = ["estimate", "se", "lower", "upper"]
+    assert (fit.estimates().to_frame()[columns] - whole[columns]).abs().max(axis=None) < 1e-5
+    assert np.isfinite(fit.criteria()["elpd_loo"])
