@@ -1,8 +1,8 @@
 """Chains of NUTS with the integrator of `trajectory`, and their tuning.
 
 Tuning seeks the frame in which the posterior is nearest a unit normal, in Fisher's divergence. That
-takes the spread of the gradients as well as of the draws, and so is exact for a normal posterior from
-very few of them. nutpie's tuning rests on the same idea.
+takes the spread of the gradients as well as of the draws, and so is exact for a normal posterior
+from very few of them. nutpie's tuning rests on the same idea.
 """
 
 from collections.abc import Callable, Iterator

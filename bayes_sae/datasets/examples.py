@@ -83,7 +83,7 @@ def load(name: str) -> pd.DataFrame:
             Sudden infant deaths (``SID74``, ``SID79``), births (``BIR74``, ``BIR79``) and
             non-white births (``NWBIR74``, ``NWBIR79``) in the 100 counties of North Carolina,
             with shapes in longitude and latitude. The id is ``FIPS``. From Cressie (1993),
-            *Statistics for Spatial Data*, by way of libpysal.
+            by way of libpysal.
         ``"georgia"``
             Percentages from the 1990 census (``PctPov``, ``PctBach``, ``PctRural`` and others)
             for the 159 counties of Georgia, USA, with shapes in metres (UTM zone 16). The id is

@@ -92,8 +92,9 @@ def contrasted(measure: Measure, first: np.ndarray, second: np.ndarray, kind: st
         raise DataError("A ratio needs values above zero, in every draw. Use kind='difference'.")
     b = np.where(b == 0, np.nan, b) if ratio else b
     value = a / b if ratio else a - b
+    base = None if ratio else np.abs(measure.estimate[[first, second],]).mean(axis=0)
     if measure.draws is not None:
-        return Measure.from_draws(value, unreliable)
+        return replace(Measure.from_draws(value, unreliable), base=base)
     slopes = (1 / b, -value / b) if ratio else (1.0, -1.0)
     se, errors = np.hypot(slopes[0] * measure.se[first], slopes[1] * measure.se[second]), None
     if (joint := measure.joint_errors()) is not None:
@@ -101,7 +102,7 @@ def contrasted(measure: Measure, first: np.ndarray, second: np.ndarray, kind: st
         se = np.sqrt(np.mean(errors**2, axis=0))
     freedom = None if measure.freedom is None else np.minimum(*measure.freedom[[first, second],])
     scale = SCALES["log" if ratio else "identity"]
-    return Measure(value, se, unreliable, scale, errors=errors, freedom=freedom)
+    return Measure(value, se, unreliable, scale, errors=errors, freedom=freedom, base=base)
 
 
 def years_of(periods: pd.Series) -> np.ndarray:
@@ -140,13 +141,16 @@ def trend(measure: Measure, groups: Nesting, years: np.ndarray) -> Measure:
         np.expm1(groups.add(slopes * np.log(values))),
         groups.add(measure.unreliable) > 0,
     )
+    span = pd.Series(years).groupby(groups.codes).agg(np.ptp).to_numpy()
     if measure.draws is not None:
-        return Measure.from_draws(change, unreliable)
+        found = Measure.from_draws(change, unreliable)
+        return replace(found, base=(1 + found.estimate) / span)
     variance, errors = groups.add((slopes * measure.cv) ** 2), measure.joint_errors()
     if errors is not None:
         errors = groups.add(slopes * errors / values)
         variance, errors = np.mean(errors**2, axis=0), errors * (1 + change)
-    return Measure(change, (1 + change) * np.sqrt(variance), unreliable, Scale(-1.0), errors=errors)
+    se, base = (1 + change) * np.sqrt(variance), (1 + change) / span
+    return Measure(change, se, unreliable, Scale(-1.0), errors=errors, base=base)
 
 
 def multiplied(measure: Measure, factor: float) -> Measure:
@@ -154,7 +158,7 @@ def multiplied(measure: Measure, factor: float) -> Measure:
     scale, limits = measure.scale, measure.limits
     changes: dict[str, Any] = {
         name: None if (values := getattr(measure, name)) is None else values * factor
-        for name in ("estimate", "se", "draws", "errors", "per_event")
+        for name in ("estimate", "se", "draws", "errors", "per_event", "base")
     }
     wider = Scale(
         scale.low * factor,

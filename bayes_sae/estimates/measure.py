@@ -110,6 +110,8 @@ class Measure:
     per_event : ndarray, optional
         For raw figures from independent counts, the most that one more event would add; zero
         where nobody is at risk.
+    base : ndarray, optional
+        What the CV is a share of, if not the estimate: a change of zero can be known precisely.
     """
 
     estimate: np.ndarray
@@ -121,6 +123,7 @@ class Measure:
     freedom: np.ndarray | None = None
     own_limits: Callable[[float], np.ndarray] | None = None
     per_event: np.ndarray | None = None
+    base: np.ndarray | None = None
 
     @classmethod
     def from_draws(cls, draws: np.ndarray, unreliable: np.ndarray) -> "Measure":
@@ -135,7 +138,7 @@ class Measure:
     def cv(self) -> np.ndarray:
         """The coefficient of variation."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.se / np.abs(self.estimate)
+            return self.se / np.abs(self.estimate if self.base is None else self.base)
 
     @property
     def outside(self) -> np.ndarray:

@@ -340,6 +340,7 @@ class Estimates:
         """The value where ``column`` is ``a``, over or minus that where it is ``b``.
 
         It is formed draw by draw, so ``exceedance(1)`` of a ratio is the probability of a rise.
+        The ``cv`` of a difference is its ``se`` as a share of the two values' average.
 
         Parameters
         ----------
@@ -359,7 +360,7 @@ class Estimates:
         """Each area's average change a year, as a share: 0.02 is a rise of 2% a year.
 
         It is exp(b) − 1, where b is the least-squares slope of the logarithm on ``column``, a key
-        of years or dates.
+        of years or dates. Its ``cv`` is that of the ratio of the last year to the first.
         """
         groups = aggregation.Nesting(self.domains, *derived.others(self.domains, [column]), None)
         years = derived.years_of(self.domains[column])

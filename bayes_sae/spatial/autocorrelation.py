@@ -54,7 +54,7 @@ def moran(
 
     References
     ----------
-    Moran (1950), Notes on continuous stochastic phenomena, *Biometrika* 37.
+    Moran (1950).
     """
     weigh = choose(WEIGHTINGS, weights, "weighting")
     for name, value in {"permutations": permutations, "seed": seed}.items():

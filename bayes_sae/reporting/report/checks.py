@@ -67,6 +67,7 @@ class Check:
     text: str
     table: Table | None = None
     pictures: list[Picture] = field(default_factory=list)
+    finding: str = ""
 
 
 def intervals(chosen: Selection, names: Any, level: float, max_cv: float) -> list[Picture]:
@@ -101,7 +102,8 @@ def checks(fit: Any, line: Any, validation: Any) -> dict[str, Any]:
     for subject, make in makers.items():
         with optional(notes, subject):
             parts.append(make(fit))
-    return {"parts": [part for part in parts if part], "notes": notes}
+    made = [part for part in parts if part]
+    return {"parts": made, "notes": notes, "findings": [p.finding for p in made if p.finding]}
 
 
 def _plot(plot: Callable[..., Any], fit: Any, caption: str, **options: Any) -> Picture:
@@ -186,8 +188,14 @@ def _predictive(fit: Any) -> Check | None:
         "Data drawn from the fitted model should resemble the real data. A p value under 0.05 "
         "marks a feature that the model misses."
     )
-    table = table.rename(index=str.capitalize)
-    return Check("Predictive checks", text, Table.of(table, "Statistic", _PREDICTIVE), pictures)
+    finding = "Data simulated from the model resemble the real data in every feature tested."
+    if len(missed := table.index[table["p_value"] < 0.05]):
+        finding = (
+            "Data simulated from the model differ from the real data in these features: "
+            f"{', '.join(missed)}. Ask a statistician whether that matters for your use."
+        )
+    shown = Table.of(table.rename(index=str.capitalize), "Statistic", _PREDICTIVE)
+    return Check("Predictive checks", text, shown, pictures, finding)
 
 
 def _dependence(fit: Any) -> Check | None:

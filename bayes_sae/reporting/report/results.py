@@ -6,8 +6,53 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.ids import id_keys
+from bayes_sae.estimates.derived import CHANGE, RATIO, RISK
 from bayes_sae.reporting.selection import Selection, area_names, is_unsampled
 from bayes_sae.reporting.wording import MISSING, column_format, number, percent
+
+
+_MEANINGS = {
+    "headcount": "The poverty headcount is the share of the population below the poverty line",
+    "gap": "The poverty gap is the average shortfall from the poverty line, as a share of that "
+    "line; those above it count as zero",
+    "severity": "Poverty severity is the average squared shortfall from the poverty line, so the "
+    "poorest count most",
+    "gini": "The Gini coefficient runs from 0, where all have the same, to 1, where one has all",
+    RISK: "A relative risk of 1.2 means 20% more cases than expected for such a population",
+    RATIO: "A ratio of 1 means no difference, and 1.2 means 20% more",
+    CHANGE: "An annual change of 0.02 is a rise of 2% a year",
+}
+
+
+def in_words(chosen: Selection, level: float, names: pd.Series | None) -> list[str]:
+    """What the figures are and how sure they are, for a reader who is no statistician."""
+    table = chosen.table.assign(label=chosen.labels(names)).dropna(subset="estimate")
+    if table.empty:
+        return []
+    text, table = column_format(table["estimate"], table["se"]), table.sort_values("estimate")
+    low, middle, high = (table.iloc[at] for at in (0, len(table) // 2, -1))
+    found = []
+    if meaning := _MEANINGS.get(chosen.kind or chosen.indicator):
+        lines = chosen.estimates.lines.lines if chosen.estimates.lines else ()
+        named = len(lines) == 1 and chosen.indicator == "headcount" and not chosen.kind
+        found.append(f"{meaning}{f' of {lines[0].label}'.replace('_', ' ') if named else ''}.")
+    if len(table) > 1:
+        found.append(
+            f"The estimates run from {text(low['estimate'])} in {low['label']} to "
+            f"{text(high['estimate'])} in {high['label']}."
+        )
+    if pd.notna(middle["lower"]):
+        found.append(
+            f"{'None is exact: one in the middle' if len(table) > 1 else 'The estimate'} is "
+            f"{text(middle['estimate'])}, and its true value is likely to lie between "
+            f"{text(middle['lower'])} and {text(middle['upper'])} (a {100 * level:g}% interval)."
+        )
+    if unsampled := int(is_unsampled(table).sum()):
+        found.append(
+            f"For {unsampled:,} of them there are no data of their own, so they rest on what is "
+            "known of other places."
+        )
+    return found
 
 
 def headlines(chosen: Selection, max_cv: float) -> list[tuple[str, str]]:
@@ -17,11 +62,10 @@ def headlines(chosen: Selection, max_cv: float) -> list[tuple[str, str]]:
     found = [
         (
             f"{table['publishable'].sum():,} of {len(table):,}",
-            f"publishable (CV at most {100 * max_cv:g}%)",
+            f"precise enough to publish (CV at most {100 * max_cv:g}%)",
         ),
-        (text(estimate.median()), "median estimate"),
-        (f"{text(estimate.min())} to {text(estimate.max())}", "lowest to highest"),
-        (percent(table["cv"].dropna().median()), "median CV"),
+        (text(estimate.median()), "typical estimate (median)"),
+        (percent(table["cv"].dropna().median()), "typical relative error (CV)"),
     ]
     if unsampled := int(is_unsampled(table).sum()):
         found.append((f"{unsampled:,}", "unsampled"))

@@ -54,7 +54,7 @@ def cautions(fit: Fit[Any]) -> list[str]:
     ]
 
 
-def verdict(fit: Fit[Any], doubts: list[str]) -> dict[str, Any]:
+def verdict(fit: Fit[Any], doubts: list[str], findings: list[str]) -> dict[str, Any]:
     """Whether the computation can be trusted, in plain words."""
     found = fit.diagnostics
     if not found.converged:
@@ -68,8 +68,8 @@ def verdict(fit: Fit[Any], doubts: list[str]) -> dict[str, Any]:
         meaning = "These figures are plain arithmetic on the data."
     else:
         kind, headline = "passed", "The fit converged."
-        meaning = "The computation passed its checks. Whether the model suits the data is a "
-        meaning += "separate question, which the checks below help to answer."
+        meaning = "That means that the calculation worked. The figures are still estimates from a "
+        meaning += "model, so quote each with its interval."
     evidence = ""
     if {"r_hat", "ess_bulk", "ess_tail", "divergences", "chains", "draws"} <= set(found.figures):
         evidence = (
@@ -79,7 +79,7 @@ def verdict(fit: Fit[Any], doubts: list[str]) -> dict[str, Any]:
             f"Divergences: {found.divergences:,} (none)."
         )
     parts = {"kind": kind, "headline": headline, "meaning": meaning, "evidence": evidence}
-    return parts | {"problems": [*found.problems, *doubts]}
+    return parts | {"problems": [*found.problems, *doubts], "findings": findings}
 
 
 def specification(fit: Any, level: float) -> dict[str, Any]:

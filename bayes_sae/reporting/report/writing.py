@@ -101,6 +101,7 @@ def write_report(
             chosen = Selection.of(found, indicator, level=level, max_cv=max_cv, per=per)
             panel = {
                 "title": chosen.title,
+                "words": results.in_words(chosen, level, names),
                 "headlines": results.headlines(chosen, max_cv),
                 "map": colouring(chosen, max_cv) if atlas else None,
                 "intervals": checks.intervals(chosen, names, level, max_cv),
@@ -108,16 +109,17 @@ def write_report(
                 "agreement": agreement.section(chosen),
             }
             panels.append(panel)
+    checked = checks.checks(fit, found and found.lines, validation)
     page = _render(
         title=title or f"Small area estimates: {fit.model.formula.split('~')[0].strip()}",
         description=summary.description(fit),
-        verdict=summary.verdict(fit, found.cautions if found else []),
+        verdict=summary.verdict(fit, found.cautions if found else [], checked["findings"]),
         estimates=found,
         notes=notes,
         atlas=atlas,
         panels=panels,
         model=summary.specification(fit, level),
-        checks=checks.checks(fit, found and found.lines, validation),
+        checks=checked,
         effects=effect_pictures(fit, level),
         settings=summary.settings(fit),
         record=record,
