@@ -32,7 +32,7 @@ def adaptive(people, survey, weights):
 
 
 def shares(people, survey, weights):
-    design = sae.Survey(survey, weights="weight", strata="area", lonely_psu="average")
+    design = sae.Survey(survey, weights="weight", strata="area", single_cluster="average")
     direct = design.direct("y", by="area", indicators="headcount", poverty_line=people.line)
     columns = pd.get_dummies(people.census.set_index("area"), drop_first=True, dtype=float)
     means = columns.groupby("area").mean().reset_index()

@@ -28,7 +28,7 @@ def candidates(people):
 
 def squared_errors(people, seed):
     rows, models, truth = people.survey(seed), candidates(people), people.truth()["headcount"]
-    survey = sae.Survey(rows, weights="weight", strata="area", lonely_psu="average")
+    survey = sae.Survey(rows, weights="weight", strata="area", single_cluster="average")
     asked = {"by": "area", "indicator": "headcount", "poverty_line": people.line}
     found = survey.validate(models, "y", seed=seed, **asked)
     maps = {name: model(rows).to_frame().set_index("area") for name, model in models.items()}

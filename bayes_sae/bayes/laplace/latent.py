@@ -6,6 +6,7 @@ quadrature, and R carries the effect to the others. Means and third cumulants ar
 first order, and the marginal likelihood to second order (Shun and McCullagh 1995).
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ class Local(NamedTuple):
     """The Gaussian at a mode: its covariance, log determinant, and the SD of each η."""
 
     covariance: Covariance | SplitCovariance
-    log_determinant: float
+    log_determinant: Callable[[], float]
     spread: np.ndarray
 
 
@@ -79,10 +80,10 @@ class Expansions:
         if isinstance(self.search, Separable):
             split = self.search.at(theta, precision)
             spread = self.search.spread(theta, precision, split.diagonal)
-            return Local(split, split.log_determinant(self.probes), spread)
+            return Local(split, lambda: split.log_determinant(self.probes), spread)
         determinant, gradients = self._factor.gradient(theta, precision)
         covariance = Covariance(self.search.plan, self._factor(theta, precision)[1])
-        return Local(covariance, determinant, np.sqrt(np.maximum(gradients[1], 1e-20)))
+        return Local(covariance, lambda: determinant, np.sqrt(np.maximum(gradients[1], 1e-20)))
 
 
 class Approximation:
@@ -90,8 +91,6 @@ class Approximation:
 
     Attributes
     ----------
-    log_laplace : float
-        log p(θ | y) by Laplace's method, up to a constant.
     spread : ndarray
         The SD of each observation's η in the Gaussian.
     """
@@ -100,8 +99,8 @@ class Approximation:
         model, program = expansions.model, expansions.program
         self.mode, self._loading, self._probes = mode, model.loading.sparse, expansions.probes
         joint, precision, slope, *values = program(theta, mode)
-        self._covariance, log_determinant, self.spread = expansions.local(theta, precision)
-        self.log_laplace = float(joint[0] - 0.5 * log_determinant)
+        self._covariance, self._log_determinant, self.spread = expansions.local(theta, precision)
+        self._joint = joint[0]
 
         eta, named = (
             model.offset + self._loading @ mode,
@@ -112,6 +111,11 @@ class Approximation:
         table -= table[len(_NODES) // 2] + moves * (slope - 0.5 * precision * moves)
         self._table = table - 0.5 * _NODES[:, None] ** 2
         self._settle()
+
+    @property
+    def log_laplace(self) -> float:
+        """log p(θ | y) by Laplace's method, up to a constant. Draws are spared its cost."""
+        return float(self._joint - 0.5 * self._log_determinant())
 
     def _respond(self, pulls: np.ndarray, *, roughly: bool = False) -> np.ndarray:
         """How x moves when the log density gains ``pulls``·u, for each column."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -18,6 +19,8 @@ from bayes_sae.reporting.wording import fixed, indicator_title, number, percent
 
 # Leave-one-out makes a pass over draws × observations, too long to wait for beyond this.
 _MOST_POINTWISE = 20_000_000
+# With more latent values than this, ten refits take minutes. A note says how to ask for them.
+_MOST_REFITTED = 300
 _CRITERIA = {
     "dic": "DIC",
     "p_dic": "Effective parameters (DIC)",
@@ -212,7 +215,9 @@ def _dependence(fit: Any) -> Check | None:
 def _criteria(fit: Any) -> Check | None:
     if isinstance(fit, BayesianFit) and not _is_small(fit):
         return None
-    found = fit.criteria().reindex(list(_CRITERIA)).dropna().astype(float).rename(_CRITERIA)
+    slow = isinstance(fit, BayesianFit) and fit.model.latent.size > _MOST_REFITTED
+    found = copy(fit).criteria(max_refits=0) if slow else fit.criteria()
+    found = found.reindex(list(_CRITERIA)).dropna().astype(float).rename(_CRITERIA)
     text = "For comparing models of the same data: a higher elpd is better, or a lower DIC or AIC."
     table = Table.of(found.to_frame("v"), "Criterion", {"v": ("Value", lambda v: number(v, 4))})
     return Check("Criteria", text, table) if len(found) else None

@@ -10,7 +10,6 @@ from bayes_sae.estimates.derived import CHANGE, RATIO, RISK
 from bayes_sae.reporting.selection import Selection, area_names, is_unsampled
 from bayes_sae.reporting.wording import MISSING, column_format, number, percent
 
-
 _MEANINGS = {
     "headcount": "The poverty headcount is the share of the population below the poverty line",
     "gap": "The poverty gap is the average shortfall from the poverty line, as a share of that "
@@ -24,22 +23,30 @@ _MEANINGS = {
 }
 
 
-def in_words(chosen: Selection, level: float, names: pd.Series | None) -> list[str]:
+def in_words(chosen: Selection, level: float, names: pd.Series | None, response: str) -> list[str]:
     """What the figures are and how sure they are, for a reader who is no statistician."""
-    table = chosen.table.assign(label=chosen.labels(names)).dropna(subset="estimate")
+    # A bare code would read as one more figure.
+    labels = pd.Series(chosen.labels(names), chosen.table.index)
+    labels = labels.mask(labels.str.match(r"\d"), " × ".join(chosen.keys) + " " + labels)
+    table = chosen.table.assign(label=labels).dropna(subset="estimate")
     if table.empty:
         return []
     text, table = column_format(table["estimate"], table["se"]), table.sort_values("estimate")
-    low, middle, high = (table.iloc[at] for at in (0, len(table) // 2, -1))
+    low, middle, high = (table.iloc[at] for at in (0, (len(table) - 1) // 2, -1))
     found = []
     if meaning := _MEANINGS.get(chosen.kind or chosen.indicator):
         lines = chosen.estimates.lines.lines if chosen.estimates.lines else ()
         named = len(lines) == 1 and chosen.indicator == "headcount" and not chosen.kind
         found.append(f"{meaning}{f' of {lines[0].label}'.replace('_', ' ') if named else ''}.")
+    elif chosen.indicator in ("mean", "median", "total", "rate"):
+        found.append(f"Each figure is the {chosen.indicator} of {response}.")
+    plain_rate = chosen.indicator == "rate" and not (chosen.kind or chosen.estimates.per)
+    if plain_rate and 0 < (usual := middle["estimate"]) < 0.01:
+        found.append(f"A rate of {text(usual)} is {number(1e5 * usual)} per 100,000.")
     if len(table) > 1:
         found.append(
-            f"The estimates run from {text(low['estimate'])} in {low['label']} to "
-            f"{text(high['estimate'])} in {high['label']}."
+            f"The lowest estimate is {text(low['estimate'])} ({low['label']}), and the highest is "
+            f"{text(high['estimate'])} ({high['label']})."
         )
     if pd.notna(middle["lower"]):
         found.append(

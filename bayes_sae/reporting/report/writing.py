@@ -70,7 +70,7 @@ def write_report(
     if validation is not None:
         require_columns(validation, ["rmse", "coverage"], what="validation=")
     record = provenance(fit, inputs)
-    notes = summary.cautions(fit)
+    notes, response = summary.cautions(fit), fit.model.formula.split("~")[0].strip()
     found = None if estimates is None else as_estimates(estimates)
     if found is None:
         with optional(notes, "Estimates"):  # A unit-level fit has none without a census.
@@ -101,7 +101,7 @@ def write_report(
             chosen = Selection.of(found, indicator, level=level, max_cv=max_cv, per=per)
             panel = {
                 "title": chosen.title,
-                "words": results.in_words(chosen, level, names),
+                "words": results.in_words(chosen, level, names, response),
                 "headlines": results.headlines(chosen, max_cv),
                 "map": colouring(chosen, max_cv) if atlas else None,
                 "intervals": checks.intervals(chosen, names, level, max_cv),
@@ -111,7 +111,7 @@ def write_report(
             panels.append(panel)
     checked = checks.checks(fit, found and found.lines, validation)
     page = _render(
-        title=title or f"Small area estimates: {fit.model.formula.split('~')[0].strip()}",
+        title=title or f"Small area estimates: {response}",
         description=summary.description(fit),
         verdict=summary.verdict(fit, found.cautions if found else [], checked["findings"]),
         estimates=found,
