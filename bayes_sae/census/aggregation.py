@@ -23,6 +23,11 @@ from bayes_sae.parallel import is_cluster, run_tasks
 LARGE_CELL = 1_000
 
 
+def _span(cells: np.ndarray) -> Any:
+    """Ascending positions, as a slice where they are adjacent, which is far quicker."""
+    return slice(cells[0], cells[-1] + 1) if cells[-1] - cells[0] == len(cells) - 1 else cells
+
+
 @dataclass(frozen=True, eq=False)
 class _Reader:
     """Sums the moments of a part's ``summed`` cells, and hands back the rows of its ``kept``."""
@@ -113,7 +118,7 @@ class Aggregation:
             ]
             for result in run_tasks(simulation, tasks, label="Simulating", **running):
                 for name, values in result.totals.items():
-                    totals[name][:, result.cells] += values
+                    totals[name][:, _span(result.cells)] += values
                 for (level, domain, name), values in result.whole.items():
                     found[level][name][:, domain] = values
         self._add_closed_forms(moments, sums, np.flatnonzero(summed), totals)
@@ -168,7 +173,9 @@ class Aggregation:
         starts = np.searchsorted(domain[order], np.arange(domain.max() + 1))
         found = {}
         for indicator in filter(lambda i: i.additive, self.indicators):
-            values = np.add.reduceat(totals[indicator.name][:, order], starts, axis=1)
+            values = totals[indicator.name].take(order, axis=1)
+            if len(starts) < len(order):
+                values = np.add.reduceat(values, starts, axis=1)
             if not indicator.is_total:
                 size = self.cells.exposure if indicator.per_exposure else self.cells.weight
                 with np.errstate(invalid="ignore", divide="ignore"):  # refused later, by name

@@ -15,6 +15,7 @@ from bayes_sae.estimates.indicators import Indicator, Ordered, Poverty
 
 # Values in a tile that stays in the cache, and in the tables of effects for a run of tiles.
 _TILE_VALUES, _TABLE_VALUES = 2**16, 2**20
+_QUICKLY_SORTED = 5_000  # units, from which rounding is far below the gaps between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,13 +159,14 @@ class Simulation:
     ) -> dict[str, np.ndarray]:
         found = {i.name: np.empty(len(y)) for i in indicators}
         ordered = any(i.needs_order for i in indicators)
-        equal, step = np.ptp(weight) == 0, max(_TILE_VALUES // len(weight), 1)
+        equal = np.ptp(weight) == 0
+        step = max(_TILE_VALUES * (4 if equal else 1) // len(weight), 1)
         carried, reached = weight, np.cumsum(weight)
         for start in range(0, len(y), step):
             block = slice(start, start + step)
             values = y[block, index]
             if ordered and equal:
-                ascending = np.sort(values)
+                ascending = _ascending(values)
             elif ordered:
                 ascending, carried = _sorted(values, weight)
                 reached = np.cumsum(carried, axis=-1)
@@ -198,6 +200,17 @@ def _members(domain: np.ndarray) -> Iterable[tuple[int, Any]]:
     for index in np.split(order, runs(domain[order])[0][1:]) if len(order) else []:
         together = index[-1] - index[0] == len(index) - 1
         yield int(domain[index[0]]), slice(index[0], index[-1] + 1) if together else index
+
+
+def _ascending(y: np.ndarray) -> np.ndarray:
+    """Sort each row: in float32, which is twice as quick, where that loses nothing of note."""
+    size = np.abs(y[0]).mean()
+    if y.shape[1] < _QUICKLY_SORTED or not 1e-20 < size < min(100 * y[0].std(), 1e20):
+        return np.sort(y)
+    with np.errstate(over="ignore"):
+        single = y.astype(np.float32)
+    single.sort()
+    return single.astype(float) if np.isfinite(single[:, [0, -1]]).all() else np.sort(y)
 
 
 def _sorted(y: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

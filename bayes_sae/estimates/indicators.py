@@ -136,10 +136,9 @@ class Gini(Ordered):
         return (0.0, np.inf)
 
     def of_ordered(self, y: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        income = y * weights
         with np.errstate(invalid="ignore", divide="ignore"):
-            ranked = 2 * np.vecdot(income, reached) - np.vecdot(income, weights)
-            return ranked / (reached[..., -1] * income.sum(axis=-1)) - 1
+            ranked = np.vecdot(y, weights * (2 * reached - weights))
+            return ranked / (reached[..., -1] * np.vecdot(y, weights)) - 1
 
 
 class QuintileShare(Ordered):

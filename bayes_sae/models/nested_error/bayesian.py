@@ -13,6 +13,7 @@ from bayes_sae.data.ids import id_keys
 from bayes_sae.errors import SpecificationError, listing, plural, warn
 from bayes_sae.estimates import Estimates
 from bayes_sae.estimates.indicators import Gini, Indicator, Poverty
+from bayes_sae.estimates.measure import Measure
 from bayes_sae.models.bayesian import BayesianFit
 from bayes_sae.models.census_effects import spaced_draws
 from bayes_sae.models.nested_error.fit import NestedErrorFit
@@ -116,8 +117,9 @@ def _is_bounded(indicator: Indicator) -> bool:
 
 def _warn_of_wild_draws(name: str, domains: pd.DataFrame, draws: np.ndarray) -> None:
     """A back-transformed mean can have so long a tail that a few draws decide its average."""
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    wild = (draws.std(axis=0) > upper - lower) & (upper > lower)
+    found = Measure.from_draws(draws, np.zeros(len(domains), bool))
+    lower, upper = found.limits(0.95)
+    wild = (found.se > upper - lower) & (upper > lower)
     if len(draws) >= 100 and wild.any():
         warn(
             f"A few extreme draws dominate the estimate and se of {name!r} in "
