@@ -1,6 +1,7 @@
 """Summaries of draws by blocks, and draws in single precision."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_sae as sae
@@ -29,3 +30,14 @@ def test_single_precision_is_used_only_where_it_loses_nothing(level, kind, monke
     columns = ["estimate", "se", "lower", "upper"]
     assert (fit.estimates().to_frame()[columns] - whole[columns]).abs().max(axis=None) < 1e-5
     assert np.isfinite(fit.criteria()["elpd_loo"])
+
+
+def test_a_change_near_zero_is_as_precise_as_the_ratio():
+    keys = pd.DataFrame({"area": [1, 1, 2, 2], "year": [2000, 2010] * 2})
+    draws = np.random.default_rng(0).lognormal(0, [0.02, 0.02, 0.3, 0.3], (4000, 4))
+    rates = sae.Estimates.from_draws(keys, {"rate": draws}, method="synthetic")
+    ratio = rates.contrast("year", 2010, 2000).to_frame()
+    difference = rates.contrast("year", 2010, 2000, kind="difference").to_frame(per=1000)
+    for table in (difference, rates.annual_change("year").to_frame()):
+        assert table["publishable"].tolist() == [True, False]
+        np.testing.assert_allclose(table["cv"], ratio["cv"], rtol=0.1)

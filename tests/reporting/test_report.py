@@ -48,6 +48,9 @@ def test_the_table_sorts_and_searches_and_the_map_has_tooltips(show, browser, tm
     find = show(fits.counts(), shapes=sae.datasets.load("nc_sids"), inputs=[source])
     table = fits.counts().estimates().to_frame().set_index("FIPS")
     assert find("#verdict")[0].text.startswith("The fit converged.")
+    opening, highest = find(".words")[0].text, table["estimate"].max()
+    assert "rate of SID" in opening
+    assert f"the highest is {highest:.5f}" in opening
     assert hashlib.sha256(b"a,b\n").hexdigest() in find("#record")[0].text
     assert (len(find(".areas use")), len(find(".marks circle"))) == (100, 1)
     assert len(find(".marks use")) == (~table["publishable"]).sum()

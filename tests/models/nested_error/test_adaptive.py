@@ -196,3 +196,16 @@ def test_it_takes_clusters_and_a_map():
     model = sae.NestedError.adaptive(people.formula, survey, census, area="area", effects=effects)
     table = model.fit(seed=1).estimates(census, draws=300).to_frame()
     assert people.truth()["mean"].between(table["lower"], table["upper"]).mean() > 0.85
+
+
+def test_census_means_and_residual_sigmas_follow_the_areas_own():
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(30), 2000)
+    census = pd.DataFrame({"area": area, "x": rng.normal(rng.normal(size=30)[area])})
+    sds = np.geomspace(0.5, 2, 30)
+    survey = census.assign(y=rng.normal(census["x"], sds[area])).sample(6000, random_state=0)
+    model = sae.NestedError("y ~ x", survey, area="area", residual_variance="hierarchical")
+    means = model.census_means(census).set_index("area")["mean_x_by_area"]
+    np.testing.assert_allclose(means.sort_index(), census.groupby("area")["x"].mean(), atol=0.005)
+    found = model.fit(seed=1).residual_sigmas().sort_values("area")
+    assert (abs(found["estimate"] - sds) < 4 * found["se"]).all()
+    np.testing.assert_allclose(found["se"], sds / np.sqrt(2 * found["n"]), rtol=0.25)
