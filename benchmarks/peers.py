@@ -46,16 +46,10 @@ def stan(counts, exposure, x, neighbours, scaling):
     def run(seed, chains, draws):
         length = {"iter_warmup": draws, "iter_sampling": draws, "parallel_chains": core_count()}
         fit = program.sample(data, chains=chains, seed=seed, show_progress=False, **length)
-        kept = [np.loadtxt(_rows(path), delimiter=",", usecols=range(7, 9 + x.shape[1]))
-                for path in fit.runset.csv_files]  # fmt: skip
-        return np.array(kept)
+        found = [fit.stan_variable(name) for name in ("beta", "sigma", "rho")]
+        return np.dstack([each.reshape(chains, draws, -1) for each in found])
 
     return run
-
-
-def _rows(path):
-    with open(path) as file:
-        return [line[:400] for line in file if line[0] not in "#l"]
 
 
 def gibbs(y, x, area, beta_sd):

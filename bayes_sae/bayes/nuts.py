@@ -23,8 +23,8 @@ MOST_R_HAT, LEAST_ESS = 1.01, 400
 MOST_RUNS, MOST_DRAWS = 4, 8_000
 # Values kept over all draws: 8 GB, of which the sampler briefly holds a copy.
 MOST_VALUES = 10**9
-# With more parameters than this, a posterior is too far from normal for splitting to gain.
-_MOST_SPLIT = 20
+# Splitting gains where few parameters stand beside a longer whitened vector.
+_MOST_SPLIT, _LEAST_WHITENED = 20, 30
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,12 @@ def _run(
 
     own_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
     sampler: Callable[..., Draws] = run_nuts
-    if not safer and target.sampled and model.n_free <= _MOST_SPLIT:
+    if (
+        not safer
+        and target.sampled
+        and model.n_free <= _MOST_SPLIT
+        and model.size >= _LEAST_WHITENED
+    ):
         sampler = partial(run_split_nuts, mode=target.mode)
     kept, statistics = sampler(density, keep, start, settings, own_seed, progress)
     kept = kept.reshape(-1, keep.n_outputs)

@@ -26,7 +26,7 @@ _STAGES = (0.05, 0.12, 0.25, 0.5, 0.85, 1.0)
 _INERTIA = 5.0
 # Three long steps make a little over a third of a turn. In few dimensions acceptance is a poor
 # guard against divergences, and steps are cheap, so they stay short.
-_FIRST_STEP, _SHORT_STEP, _LONG_STEP, _MANY_DIMENSIONS = 0.3, 0.45, 0.82, 1_000
+_FIRST_STEP, _SHORT_STEP, _LONG_STEP, _MANY_DIMENSIONS = 0.3, 0.58, 0.82, 1_000
 _MOST_PATH_VALUES, _STARTS, _BATCH = 10**7, 100, 20
 
 
