@@ -78,8 +78,10 @@ class Learned(Transform):
         size, g = len(self.knots), compress(self.knots, self.unit)
         first = np.arange(0, self.levels.size, size).reshape(self.levels.shape[:-1])
         shape = np.broadcast_shapes(first.shape, np.shape(t))
-        first, t = (np.array(np.broadcast_to(each, shape)).ravel() for each in (first, t))
-        found, heaps = _interpolated(self.levels.ravel(), first, t.astype(float, copy=False), g)
+        flat = (
+            np.array(np.broadcast_to(each, shape)).ravel() for each in (first, np.asarray(t, float))
+        )
+        found, heaps = _interpolated(self.levels.ravel(), *flat, g)
         y = expand(found, self.unit)
         if len(at := np.flatnonzero(heaps >= 0)):
             y[at] = self.knots[heaps[at]]

@@ -56,7 +56,7 @@ class Mixture:
     sds: np.ndarray
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
-        return sum(p * special.ndtr(x / sd) for p, sd in zip(self.shares, self.sds, strict=True))
+        return special.ndtr(np.divide.outer(x, self.sds)) @ self.shares
 
     def at_score(self, z: np.ndarray) -> np.ndarray:
         lower = np.linspace(-8, 0, 801) * self.sds.max()

@@ -90,8 +90,8 @@ class Simulation:
                     if others:
                         y[:, span] = tile.T
                 first, _ = runs(stream.draws)
-                for name, values in sums.items():
-                    pooled = np.add.reduceat(values, first, 1) if len(first) < len(y) else values
+                for name, found in sums.items():
+                    pooled = np.add.reduceat(found, first, 1) if len(first) < len(y) else found
                     totals[name][stream.draws[0] : stream.draws[-1] + 1] += pooled.T
                 if others:
                     y[:, predicted:] = known.y

@@ -29,7 +29,7 @@ def check_size(draws: int, domains: int, indicators: int = 1) -> None:
         )
 
 
-def storage(values: int, reach: float = 0.0) -> type:
+def storage(values: int, reach: float = 0.0) -> type[np.floating]:
     """The type for so many values of draws, which lie at most ``reach`` SDs from zero.
 
     Single precision halves a large array, and rounds it by under a ten-thousandth of an SD.

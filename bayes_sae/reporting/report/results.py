@@ -35,7 +35,7 @@ def in_words(chosen: Selection, level: float, names: pd.Series | None, response:
     low, middle, high = (table.iloc[at] for at in (0, (len(table) - 1) // 2, -1))
     found = []
     if meaning := _MEANINGS.get(chosen.kind or chosen.indicator):
-        lines = chosen.estimates.lines.lines if chosen.estimates.lines else ()
+        lines = chosen.estimates.lines.lines if chosen.estimates.lines else []
         named = len(lines) == 1 and chosen.indicator == "headcount" and not chosen.kind
         found.append(f"{meaning}{f' of {lines[0].label}'.replace('_', ' ') if named else ''}.")
     elif chosen.indicator in ("mean", "median", "total", "rate"):
