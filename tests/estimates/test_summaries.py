@@ -6,7 +6,6 @@ import pytest
 
 import bayes_sae as sae
 from bayes_sae.estimates import measure
-from benchmarks.growth import fay_herriot
 
 
 def test_summaries_by_blocks_are_numpys():
@@ -19,7 +18,8 @@ def test_summaries_by_blocks_are_numpys():
 
 @pytest.mark.parametrize(("level", "kind"), [(0, np.float32), (1e7, np.float64)])
 def test_single_precision_is_used_only_where_it_loses_nothing(level, kind, monkeypatch, tmp_path):
-    data = fay_herriot(40).data.assign(y=lambda rows: rows["y"] + level)
+    x, noise = np.random.default_rng(0).normal(size=(2, 40))
+    data = pd.DataFrame({"area": range(40), "x": x, "y": level + x + 1.5 * noise, "v": 1.0})
     model = sae.FayHerriot("y ~ x", data, area="area", variance="v")
     whole = model.fit(seed=1).estimates().to_frame()
     monkeypatch.setattr(measure, "_MANY_VALUES", 100_000)
