@@ -19,6 +19,8 @@ from bayes_sae.reporting.wording import fixed, indicator_title, number, percent
 
 # Leave-one-out makes a pass over draws × observations, too long to wait for beyond this.
 _MOST_POINTWISE = 20_000_000
+# It also factorises an interaction whole, for each of hundreds of draws.
+_MOST_CELLS = 600
 # With more latent values than this, ten refits take minutes. A note says how to ask for them.
 _MOST_REFITTED = 300
 _CRITERIA = {
@@ -102,6 +104,10 @@ def checks(fit: Any, line: Any, validation: Any) -> dict[str, Any]:
         "Chains": _chains,
     }
     parts, notes = [], list[str]()
+    if isinstance(fit, BayesianFit) and _is_small(fit) and fit.model.latent.size > _MOST_REFITTED:
+        fit = copy(fit)  # It keeps the limit, which is not to be the user's own.
+        with optional([], "Criteria"):
+            fit.criteria(max_refits=0)
     for subject, make in makers.items():
         with optional(notes, subject):
             parts.append(make(fit))
@@ -174,7 +180,9 @@ def _explained(fit: Any) -> Check | None:
 
 
 def _is_small(fit: Any) -> bool:
-    return fit.posterior.n_draws * len(fit.model.latent.offset) <= _MOST_POINTWISE
+    cells = max((term.size for term in fit.fitted_terms() if len(term.on) > 1), default=0)
+    values = fit.posterior.n_draws * len(fit.model.latent.offset)
+    return values <= _MOST_POINTWISE and cells <= _MOST_CELLS
 
 
 def _predictive(fit: Any) -> Check | None:
@@ -215,9 +223,7 @@ def _dependence(fit: Any) -> Check | None:
 def _criteria(fit: Any) -> Check | None:
     if isinstance(fit, BayesianFit) and not _is_small(fit):
         return None
-    slow = isinstance(fit, BayesianFit) and fit.model.latent.size > _MOST_REFITTED
-    found = copy(fit).criteria(max_refits=0) if slow else fit.criteria()
-    found = found.reindex(list(_CRITERIA)).dropna().astype(float).rename(_CRITERIA)
+    found = fit.criteria().reindex(list(_CRITERIA)).dropna().astype(float).rename(_CRITERIA)
     text = "For comparing models of the same data: a higher elpd is better, or a lower DIC or AIC."
     table = Table.of(found.to_frame("v"), "Criterion", {"v": ("Value", lambda v: number(v, 4))})
     return Check("Criteria", text, table) if len(found) else None

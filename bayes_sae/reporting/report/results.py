@@ -64,14 +64,12 @@ def in_words(chosen: Selection, level: float, names: pd.Series | None, response:
 
 def headlines(chosen: Selection, max_cv: float) -> list[tuple[str, str]]:
     """A few figures, each with what it is."""
-    table, estimate = chosen.table, chosen.table["estimate"].dropna()
-    text = column_format(estimate, table["se"])
+    table = chosen.table
     found = [
         (
             f"{table['publishable'].sum():,} of {len(table):,}",
             f"precise enough to publish (CV at most {100 * max_cv:g}%)",
         ),
-        (text(estimate.median()), "typical estimate (median)"),
         (percent(table["cv"].dropna().median()), "typical relative error (CV)"),
     ]
     if unsampled := int(is_unsampled(table).sum()):
