@@ -34,11 +34,13 @@ def in_words(chosen: Selection, level: float, names: pd.Series | None, response:
     text, table = column_format(table["estimate"], table["se"]), table.sort_values("estimate")
     low, middle, high = (table.iloc[at] for at in (0, (len(table) - 1) // 2, -1))
     found = []
-    if meaning := _MEANINGS.get(chosen.kind or chosen.indicator):
+    # An area-level model estimates the mean of what its response already is.
+    what = response if chosen.indicator == "mean" and response in _MEANINGS else chosen.indicator
+    if meaning := _MEANINGS.get(chosen.kind or what):
         lines = chosen.estimates.lines.lines if chosen.estimates.lines else []
         named = len(lines) == 1 and chosen.indicator == "headcount" and not chosen.kind
         found.append(f"{meaning}{f' of {lines[0].label}'.replace('_', ' ') if named else ''}.")
-    elif chosen.indicator in ("mean", "median", "total", "rate"):
+    elif chosen.indicator in ("mean", "median", "total", "rate") and response != chosen.indicator:
         found.append(f"Each figure is the {chosen.indicator} of {response}.")
     plain_rate = chosen.indicator == "rate" and not (chosen.kind or chosen.estimates.per)
     if plain_rate and 0 < (usual := middle["estimate"]) < 0.01:
