@@ -2,7 +2,8 @@
 
     python -m benchmarks.against_release COMMIT [--jobs nested census ...]
 
-Each job runs in a fresh process on each side, after a small one has loaded the kernels.
+Each job runs in a fresh process on each side, after a small one has loaded the kernels. New York
+takes five seeds, but one for the first release, which is too slow for more.
 """
 
 import argparse

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from scipy import special
 
-from bayes_sae.numerics.native import jit
+from bayes_sae.numerics.native import inner, jit
 from bayes_sae.parallel import core_count
 
 _CHUNK = 64
@@ -54,12 +54,12 @@ def _figures(
     n: int,
     out: np.ndarray,
 ) -> None:
-    count = x.shape[1]
+    count = x.shape[1]  # Constants are typed, or numba would compile a callee for each.
     scores, distances, outward = np.empty(count), np.empty(count), np.empty(count, np.int64)
     for k in range(len(x)):
         row, rising = x[k], order[k]
         _score(row, rising, table, scores)
-        r_hat, out[k, 1] = _mixing(scores, n, True)
+        r_hat, out[k, 1] = _mixing(scores, n, np.bool_(True))
         # Distances from the median are two sorted runs, which merge.
         below, above = count // 2 - 1, count // 2
         median = (row[rising[below]] + row[rising[above]]) / 2
@@ -73,16 +73,16 @@ def _figures(
             else:
                 outward[i], above = rising[above], above + 1
         _score(distances, outward, table, scores)
-        folded = _mixing(scores, n, False)[0]
+        folded = _mixing(scores, n, np.bool_(False))[0]
         out[k, 0], out[k, 2] = r_hat if r_hat > folded else folded, math.inf
         for side in range(2):
             for i in range(count):
                 scores[i] = row[i] <= limits[k, side]
-            size = _mixing(scores, n, True)[1]
+            size = _mixing(scores, n, np.bool_(True))[1]
             out[k, 2] = size if size != size or size < out[k, 2] else out[k, 2]
 
 
-@_compiled
+@inner
 def _score(x: np.ndarray, order: np.ndarray, table: np.ndarray, scores: np.ndarray) -> None:
     """Normal scores. Ties, which a chain makes whenever it stays put, share their middle rank."""
     first = 0
@@ -93,7 +93,7 @@ def _score(x: np.ndarray, order: np.ndarray, table: np.ndarray, scores: np.ndarr
             first = i
 
 
-@_compiled
+@inner
 def _mixing(x: np.ndarray, n: int, lags: bool) -> tuple[float, float]:
     """R̂ and, if ``lags``, the ESS, of chains of ``n`` draws end to end. It centres them."""
     chains, total, squares = len(x) // n, 0.0, 0.0
@@ -105,7 +105,7 @@ def _mixing(x: np.ndarray, n: int, lags: bool) -> tuple[float, float]:
         for i in range(n):
             own[i] -= mean
         total, squares = total + mean, squares + mean * mean
-    variance = _covariance(x, n, 0)
+    variance = _covariance(x, n, np.int64(0))
     within = variance * n / (n - 1)
     pooled = variance + (squares - total * total / chains) / (chains - 1)
     if not variance > 1e-20:
@@ -123,7 +123,7 @@ def _mixing(x: np.ndarray, n: int, lags: bool) -> tuple[float, float]:
     return math.sqrt(pooled / within), len(x) / max(time, 1 / math.log10(len(x)))
 
 
-@_compiled
+@inner
 def _covariance(x: np.ndarray, n: int, lag: int) -> float:
     total = 0.0
     for start in range(0, len(x), n):

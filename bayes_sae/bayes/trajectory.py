@@ -9,15 +9,11 @@ kick keeps volume and is reversible, so draws are exact however far from normal 
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from bayes_sae.numerics.native import call, jit, reals
+from bayes_sae.numerics.native import call, inner, jit, reals
 
-# Nothing here allocates, and leaving out reference counts and wrappers halves the time to compile.
-_OPTIONS: Any = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
-_inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-_compiled = jit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+_compiled = jit(nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}, _nrt=False)
 _DIVERGENT, _JITTER = 1000.0, 0.1
 # Columns of a transition's statistics.
 COLUMNS = (
@@ -50,7 +46,7 @@ class Path(NamedTuple):
     slope: np.ndarray
 
 
-@_inner
+@inner
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     found = 0.0
     for i in range(len(a)):
@@ -58,7 +54,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return found
 
 
-@_inner
+@inner
 def _place(frame: Frame, q: np.ndarray, x: np.ndarray) -> None:
     for i in range(len(x)):
         x[i] = frame.centre[i] + frame.scale[i] * q[i]
@@ -66,7 +62,7 @@ def _place(frame: Frame, q: np.ndarray, x: np.ndarray) -> None:
         x[i] = frame.centre[i] + _dot(frame.root[i], q)
 
 
-@_inner
+@inner
 def _address(values: np.ndarray) -> Any:
     return reals(np.int64(values.ctypes.data))
 
@@ -87,7 +83,7 @@ def evaluate(run: int, density: int, frame: Frame, path: Path, at: int) -> None:
             force[j] += root[i, j] * slope[i]
 
 
-@_inner
+@inner
 def _turned(path: Path, a: int, b: int) -> bool:
     """Whether the trajectory from the earlier row ``a`` to ``b`` has gone far enough."""
     q0, q1, p0, p1 = path.q[a], path.q[b], path.p[a], path.p[b]
@@ -100,7 +96,7 @@ def _turned(path: Path, a: int, b: int) -> bool:
     return first < 0 or last < 0 or across < -0.5 * len(q0) - 4 * math.sqrt(len(q0))
 
 
-@_inner
+@inner
 def _halves_turned(path: Path, one_end: int, other_end: int) -> bool:
     """The test of a tree, and of each half with one more step, lest a whole turn go unseen."""
     low, high = min(one_end, other_end), max(one_end, other_end)
@@ -110,7 +106,7 @@ def _halves_turned(path: Path, one_end: int, other_end: int) -> bool:
     )
 
 
-@_inner
+@inner
 def _transition(
     run: int, density: int, frame: Frame, path: Path, step: float, rng: Any, out: np.ndarray
 ) -> None:
@@ -196,7 +192,7 @@ def step_sizes(first: float, most: float, target_accept: float) -> np.ndarray:
     return np.array([first, first, first, most, target_accept, 0.0, 0.0])
 
 
-@_inner
+@inner
 def _adapt(steps: np.ndarray, accepted: float) -> None:
     """Dual averaging (Hoffman and Gelman 2014), which saves up no credit at the largest step."""
     best, first, most, target, count = steps[1], steps[2], steps[3], steps[4], steps[5] + 1

@@ -35,6 +35,11 @@ def jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return partial(_cached, partial(numba.njit, **options))
 
 
+# For helpers that only compiled code calls, and that allocate nothing. They compile sooner.
+_BARE: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+inner = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"}, **_BARE)
+
+
 class CFunction:
     """A function that is compiled, or read from the disk cache, when first needed."""
 
