@@ -82,11 +82,8 @@ class Simulation:
                 for tile in tiles:
                     span, at = slice(at, at + len(tile)), at + len(tile)
                     for i in additive:
-                        power, line = -1, tile
-                        if isinstance(i, Poverty):
-                            power = i.power
-                            line = self.model.lines.at(i.line, stream.draws, lines[span])
-                        units.add_sums(tile, weight[span], cell[span], power, line, sums[i.name])
+                        terms = self._terms(i, tile, lines[span], stream)
+                        units.add_sums(*terms, weight[span], cell[span], sums[i.name])
                     if others:
                         y[:, span] = tile.T
                 first, _ = runs(stream.draws)
@@ -102,6 +99,13 @@ class Simulation:
         for values in (*totals.values(), *whole.values()):
             values /= self.replicates
         return Simulated(task.cells, totals, whole)
+
+    def _terms(self, i: Indicator, y: Any, lines: Any, stream: Stream) -> tuple[Any, int, Any]:
+        """The values, power and lines with which `units.add_sums` sums an indicator."""
+        line = self.model.lines.at(i.line, stream.draws, lines) if i.needs_line else y
+        if isinstance(i, Poverty) and i.power <= 2:
+            return y, i.power, line
+        return i.unit_values(y, line), -1, line
 
     def _streams(self, held: int) -> Iterable[Stream]:
         # Wider blocks for a huge domain, as each block reads its rows back from disk.
@@ -146,7 +150,7 @@ class Simulation:
             tile, arrays = np.empty(noise.shape, "f4"), tuple(each[span] for each in loading.arrays)
             kernels.fill_departures(arrays, beta, effects, tile)
             units.disturb(tile, effects, loading.group[span], sds, own[span], scale[span], noise)
-            yield units.responses(transform, model.base[draws], tile)
+            yield units.responses(transform, model.base[draws], tile, model.typical_sd)
 
     def _whole(
         self,

@@ -7,8 +7,9 @@ import numpy as np
 from bayes_sae.census.kernels import compiled, exp, f32
 from bayes_sae.census.transforms import Log, Transform
 
-# The float32 exponential is held to a range, which must be far from binding.
-_MOST_EXPONENT = 38.0
+# The float32 exponential is held to a range, which must not bind. Its rounding would show beside
+# a tiny SD, as a log with a huge shift has.
+_MOST_EXPONENT, _LEAST_SD = 38.0, 0.01
 
 
 @compiled
@@ -22,10 +23,10 @@ def disturb(
             row[j] += effect[j] + k * sd[j] * draws[j]
 
 
-def responses(transform: Transform, base: np.ndarray, tile: np.ndarray) -> np.ndarray:
-    """The responses at a tile of departures from each column's base."""
+def responses(transform: Transform, base: np.ndarray, tile: np.ndarray, sd: float) -> np.ndarray:
+    """The responses at a tile of departures from each column's base, whose noise has this SD."""
     with np.errstate(over="ignore"):  # an infinite result is refused later, by name
-        if isinstance(transform, Log):
+        if isinstance(transform, Log) and sd > _LEAST_SD:
             y, shift = np.empty(tile.shape), transform.shift + 0 * base
             if _exponentials(tile, np.exp(base), shift, y):
                 return y
@@ -47,7 +48,7 @@ def _exponentials(tile: Any, unit: Any, shift: Any, out: Any) -> bool:
 
 
 @compiled
-def add_sums(y: Any, weight: Any, cell: Any, power: int, lines: Any, out: Any) -> None:
+def add_sums(y: Any, power: int, lines: Any, weight: Any, cell: Any, out: Any) -> None:
     """Add to ``out[cell]`` the weighted poverty gaps to a power; or for a power of −1, y itself.
 
     ``lines`` has one row for all units, or one column for all draws.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from bayes_sae.census import partition
+from bayes_sae.census import median, partition
 from bayes_sae.census.engine import census_draws, census_estimates
 from bayes_sae.census.predictor import (
     AreaSD,
@@ -176,6 +176,26 @@ def test_monte_carlo_averages_agree_with_closed_forms(mode):
     wanted = ["headcount", {"share": lambda y, poverty_line: np.mean(y < poverty_line)}]
     found = run(predictor, make_census([10, 40, 100]), wanted, mode=mode, simulations=4_000)
     assert_allclose(found["share"], found["headcount"], atol=4 * 0.2 / np.sqrt(4_000))
+
+
+def test_a_log_with_a_huge_shift_is_simulated_as_no_transform():
+    census, shift = make_census([300]), 1e8
+    plain = make_predictor(50, units=Residuals(sd=0.5))
+    level = np.log(shift) * (np.array(plain.design.names) == "Intercept")
+    units = Residuals(sd=0.5 / shift, transform=Log(shift))
+    logged = replace(plain, coefficients=plain.coefficients / shift + level, units=units)
+    found, expected = (run(each, census, ["mean", "median"], None) for each in (logged, plain))
+    for name, values in expected.items():
+        assert_allclose(found[name], values, atol=1e-4)
+
+
+def test_a_relative_line_under_a_mixture_is_a_share_of_the_median(monkeypatch):
+    noise = Mixture(np.array([0.9, 0.1]), np.array([0.8, 2.0]))
+    predictor = make_predictor(60, units=Residuals(sd=0.5, noise=noise, transform=Log(0.0)))
+    census, asked = make_census([6_000]), (["headcount"], "60% of median")
+    simulated = run(predictor, census, *asked)["headcount"]
+    monkeypatch.setattr(median, "MOST_SORTED", 0)
+    assert abs(run(predictor, census, *asked)["headcount"].mean() - simulated.mean()) < 0.004
 
 
 def test_float32_loses_nothing_to_a_large_covariate_or_mean():
