@@ -118,14 +118,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         sealed = _is_sealed(path)
         with h5py.File(path, "r") as file:
-            version, written_by = _check(file, path)
+            written_by = _check(file, path, sealed)
             manifest = json.loads(file[GROUP]["manifest"][()].tobytes())
             fit = decode(manifest["fit"], lambda place: file[place[0]][place[1]][()])
         if not isinstance(fit, Fit):
             raise TypeError("it holds no fit")
         _require_same_terms(manifest["parameters"], _parameters(fit))
-        if not sealed and version not in range(1, _FIRST_SEALED):
-            raise _damaged("its checksum is missing")
     except (SAEWarning, MemoryError, ImportError, PermissionError):
         raise
     except Exception as error:  # Damage can show as any error, in any library.
@@ -140,8 +138,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     return fit
 
 
-def _check(file: h5py.File, path: Path) -> tuple[int, str]:
-    """Refuse what no saved fit is, before any array is read. Give its format and its writer."""
+def _check(file: h5py.File, path: Path, sealed: bool) -> str:
+    """Refuse what no saved fit is, before any array is read. Give the version that wrote it."""
     if "bayes_sae_format" not in file.attrs:
         raise DataError("It is a NetCDF file, but not one that fit.save wrote.")
     version = np.ravel(file.attrs["bayes_sae_format"])[0]
@@ -151,11 +149,14 @@ def _check(file: h5py.File, path: Path) -> tuple[int, str]:
             f"It is in format {version}, from bayes-sae {written_by}; this release reads up to "
             f"format {FORMAT}. Upgrade bayes-sae."
         )
+    # Before the groups are walked: a file that lost its end can make HDF5 abort there.
+    if not sealed and version not in range(1, _FIRST_SEALED):
+        raise _damaged("its checksum is missing")
     if _unpacked_size(file) > MOST_EXPANSION * path.stat().st_size:
         raise LimitError(
             f"It would unpack to over {MOST_EXPANSION} times its size, which no saved fit does."
         )
-    return int(version), str(written_by)
+    return str(written_by)
 
 
 def _unpacked_size(group: h5py.Group) -> int:

@@ -1,4 +1,5 @@
 import datetime
+import hashlib
 import importlib
 import inspect
 import json
@@ -261,6 +262,9 @@ def test_altered_files_are_refused(path, tmp_path, change, message):
     (altered := tmp_path / "altered.nc").write_bytes(path.read_bytes())
     with h5py.File(altered, "r+") as file:
         change(file, path)
+    if change is not _change_a_draw:  # Anyone can seal a file again.
+        body = altered.read_bytes()
+        altered.write_bytes(body + b"bayes-sae sha256 " + hashlib.sha256(body).hexdigest().encode())
     with pytest.raises(sae.SAEError, match=message):
         sae.load(altered)
 
