@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sae.census.area_table import JoinedSource
 from bayes_sae.census.cells import Cells, Observed, check_size
 from bayes_sae.census.lattice import NotTabulated
-from bayes_sae.census.model import CensusModel, Rows
+from bayes_sae.census.model import CensusModel, Rows, as_slice
 from bayes_sae.census.moments import Moments, choose_moments
 from bayes_sae.census.partition import Pieces, Shelf, linked_cells, plan_pieces
 from bayes_sae.census.simulation import Simulation, Task
@@ -21,11 +21,6 @@ from bayes_sae.parallel import is_cluster, run_tasks
 
 # From this effective size on, a cell's unit noise is drawn in one piece from its moments.
 LARGE_CELL = 1_000
-
-
-def _span(cells: np.ndarray) -> Any:
-    """Ascending positions, as a slice where they are adjacent, which is far quicker."""
-    return slice(cells[0], cells[-1] + 1) if cells[-1] - cells[0] == len(cells) - 1 else cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +113,7 @@ class Aggregation:
             ]
             for result in run_tasks(simulation, tasks, label="Simulating", **running):
                 for name, values in result.totals.items():
-                    totals[name][:, _span(result.cells)] += values
+                    totals[name][:, as_slice(result.cells)] += values
                 for (level, domain, name), values in result.whole.items():
                     found[level][name][:, domain] = values
         self._add_closed_forms(moments, sums, np.flatnonzero(summed), totals)

@@ -49,11 +49,14 @@ class Learned(Transform):
     def at(self, draws: Any) -> Self:
         return self if self.levels.ndim == 1 else replace(self, levels=self.levels[draws])
 
+    @property
+    def _first(self) -> np.ndarray:
+        """Where each draw's levels start, when all lie end to end."""
+        return np.arange(0, self.levels.size, len(self.knots)).reshape(self.levels.shape[:-1])
+
     def _level(self, knot: np.ndarray) -> np.ndarray:
         """The levels at these positions, which broadcast against the draws."""
-        size = len(self.knots)
-        first = np.arange(0, self.levels.size, size).reshape(self.levels.shape[:-1])
-        return self.levels.ravel()[first + knot]
+        return self.levels.ravel()[self._first + knot]
 
     def _segments(self, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each response: the level at the start of its segment, the rise, and its position."""
@@ -75,8 +78,7 @@ class Learned(Transform):
         return np.log(rise / width / np.hypot(y, self.unit))
 
     def inverse(self, t: Any) -> Any:
-        size, g = len(self.knots), compress(self.knots, self.unit)
-        first = np.arange(0, self.levels.size, size).reshape(self.levels.shape[:-1])
+        first, g = self._first, compress(self.knots, self.unit)
         shape = np.broadcast_shapes(first.shape, np.shape(t))
         flat = (
             np.array(np.broadcast_to(each, shape)).ravel() for each in (first, np.asarray(t, float))

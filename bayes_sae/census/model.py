@@ -75,6 +75,12 @@ def runs(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(new), np.cumsum(new) - 1
 
 
+def as_slice(positions: np.ndarray) -> Any:
+    """Ascending positions, as a slice where they are adjacent, which is far quicker."""
+    first, last = positions[0], positions[-1]
+    return slice(first, last + 1) if last - first == len(positions) - 1 else positions
+
+
 @dataclass(frozen=True, eq=False)
 class Loading:
     """Rows in float32, as the kernels take them; those of a group are adjacent.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_sae.census import kernels, units
 from bayes_sae.census.cells import Observed
-from bayes_sae.census.model import CensusModel, Loading, Rows, runs
+from bayes_sae.census.model import CensusModel, Loading, Rows, as_slice, runs
 from bayes_sae.census.partition import Shelf
 from bayes_sae.census.streams import Stream
 from bayes_sae.estimates.indicators import Indicator, Ordered, Poverty
@@ -202,8 +202,7 @@ def _members(domain: np.ndarray) -> Iterable[tuple[int, Any]]:
     """Each domain with its units, as a slice where they lie together."""
     order = np.argsort(domain, kind="stable")
     for index in np.split(order, runs(domain[order])[0][1:]) if len(order) else []:
-        together = index[-1] - index[0] == len(index) - 1
-        yield int(domain[index[0]]), slice(index[0], index[-1] + 1) if together else index
+        yield int(domain[index[0]]), as_slice(index)
 
 
 def _ascending(y: np.ndarray) -> np.ndarray:

@@ -177,12 +177,15 @@ class Separable:
         """Whether the prior is exactly diagonal in the bases, at every θ."""
         return not is_recorded(self.part.structure.values)
 
-    def expanded(self, coordinates: Value) -> Value:
-        return kronecker_times([basis.columns for basis in self.bases], coordinates)
+    def _columns(self, quick: bool) -> list[Any]:
+        return [basis.quick if quick else basis.columns for basis in self.bases]
 
-    def projected(self, cells: np.ndarray) -> np.ndarray:
+    def expanded(self, coordinates: Value, quick: bool = False) -> Value:
+        return kronecker_times(self._columns(quick), coordinates)
+
+    def projected(self, cells: np.ndarray, quick: bool = False) -> np.ndarray:
         """The transpose of `expanded`."""
-        return kronecker_times([basis.columns.T for basis in self.bases], cells)
+        return kronecker_times([each.T for each in self._columns(quick)], cells)
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         """The inverse of `expanded`, for one vector that meets the constraints."""
@@ -255,11 +258,11 @@ class SplitCovariance:
     def _structure(self) -> Any:
         return replace(self._split.part.structure, values=self._entries).to_sparse()
 
-    def _cells(self, u: np.ndarray) -> np.ndarray:
-        return self._split.expanded(u.T * self._root).T
+    def _cells(self, u: np.ndarray, quick: bool = False) -> np.ndarray:
+        return self._split.expanded(u.T * self._root, quick).T
 
-    def _coordinates(self, cells: np.ndarray) -> np.ndarray:
-        return (self._split.projected(cells.T) * self._root).T
+    def _coordinates(self, cells: np.ndarray, quick: bool = False) -> np.ndarray:
+        return (self._split.projected(cells.T, quick) * self._root).T
 
     def _absorbed(self, cells: np.ndarray) -> np.ndarray:
         """How far the rest gives way to an interaction."""
@@ -267,12 +270,11 @@ class SplitCovariance:
 
     def _excess(self, u: np.ndarray) -> np.ndarray:
         """M·u: the interaction's marginal precision, in coordinates where D is the identity."""
-        bases, constant = [basis.quick for basis in self._split.bases], self._split.is_constant
-        cells = kronecker_times(bases, u.T * self._root).T
+        cells = self._cells(u, quick=True)
         pull = self._z.T @ (self._w[:, None] * (self._z @ cells - self._a @ self._absorbed(cells)))
-        pull = pull if constant else pull + self._structure @ cells
-        image = (kronecker_times([each.T for each in bases], pull.T) * self._root).T
-        return image + (self._prior / self.diagonal)[:, None] * u if constant else image
+        if self._split.is_constant:
+            return self._coordinates(pull, quick=True) + (self._prior / self.diagonal)[:, None] * u
+        return self._coordinates(pull + self._structure @ cells, quick=True)
 
     def _solved(self, right: np.ndarray, tolerance: float) -> np.ndarray:
         """M⁻¹·right, by conjugate gradients."""

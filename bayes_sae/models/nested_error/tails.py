@@ -5,7 +5,7 @@ from all their neighbours. Where hardly anyone is poor, those few are the whole 
 """
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from bayes_sae.census.predictor import Mixture, Normal
 
@@ -29,8 +29,7 @@ def learned_noise(errors: np.ndarray, weights: np.ndarray) -> Normal | Mixture:
     def loss(step: float) -> float:
         sds = _mixture(step).sds[:, None, None]
         terms = np.log(_SHARES[:, None, None] / sds) - squares / (2 * sds**2)
-        top = terms.max(axis=0)
-        logs = top + np.log(np.exp(terms - top).sum(axis=0))
+        logs = special.logsumexp(terms, axis=0)
         return float(-np.mean(logs @ shares) / (shares @ shares))
 
     best = optimize.minimize_scalar(loss, bounds=(1, _MOST_STEP), options={"xatol": 0.01})
