@@ -194,7 +194,8 @@ class Estimates:
         level : float
             The probability of the interval from ``lower`` to ``upper``.
         max_cv : float
-            The largest coefficient of variation, ``se / |estimate|``, that is ``publishable``.
+            The largest coefficient of variation that is ``publishable``. That is
+            ``se / |estimate|``, except after `contrast` and `annual_change`.
         per : float, optional
             Give rates and shares per so many, such as ``100_000``. Counts stay as they are.
         """

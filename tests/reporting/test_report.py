@@ -4,6 +4,8 @@ import hashlib
 import os
 import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains
@@ -134,3 +136,13 @@ def test_notebook_displays_escape_text():
     for shown in (model, model.fit("ml")):
         assert "&lt;b&gt;" in shown._repr_html_()
         assert "<b>" not in shown._repr_html_()
+
+
+def test_a_difference_is_not_called_a_rate(show):
+    keys = pd.DataFrame({"year": [2000, 2010]})
+    draws = np.random.default_rng(0).normal([0.002, 0.003], 0.0001, (100, 2))
+    rates = sae.Estimates.from_draws(keys, {"rate": draws}, method="synthetic")
+    change = rates.contrast("year", 2010, 2000, kind="difference")
+    opening = show(fits.counts(), estimates=change, cross_check=False)(".words")[0].text
+    assert opening.startswith("Each figure is one estimate less another")
+    assert "The estimate is 0.001" in opening

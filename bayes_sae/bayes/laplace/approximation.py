@@ -34,7 +34,7 @@ _USE_NUTS = 'Use method="nuts".'
 def approximate(
     model: LatentModel, seed: int, *, draws: int | None = None, progress: bool | None = None
 ) -> Run:
-    """Independent draws, the figures that judge them, and any reasons to distrust them."""
+    """Draws, the figures that judge them, and any reasons to distrust them."""
     _require_supported(model)
     width = model.n_free + len(model.predictor.names) + sum(f.size for f in model.predictor.terms)
     if draws is None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def fit_laplace(
     model: "GLMM", seed: int, *, draws: int | None = None, progress: bool | None = None
 ) -> "LaplaceFit":
-    """Independent draws from the approximate posterior."""
+    """Draws from the approximate posterior."""
     from bayes_sae.bayes.laplace import approximate
 
     run = approximate(model.latent, seed, draws=draws, progress=progress)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sae.data.ids import id_keys
-from bayes_sae.estimates.derived import CHANGE, RATIO, RISK
+from bayes_sae.estimates.derived import CHANGE, DIFFERENCE, RATIO, RISK
 from bayes_sae.reporting.selection import Selection, area_names, is_unsampled
 from bayes_sae.reporting.wording import MISSING, column_format, number, percent
 
@@ -19,6 +19,7 @@ _MEANINGS = {
     "gini": "The Gini coefficient runs from 0, where all have the same, to 1, where one has all",
     RISK: "A relative risk of 1.2 means 20% more cases than expected for such a population",
     RATIO: "A ratio of 1 means no difference, and 1.2 means 20% more",
+    DIFFERENCE: "Each figure is one estimate less another, so 0 means no difference",
     CHANGE: "An annual change of 0.02 is a rise of 2% a year",
 }
 
