@@ -117,7 +117,7 @@ class Survey:
         *,
         indicator: str = "mean",
         poverty_line: float | str | None = None,
-        folds: int = 6,
+        folds: int | None = None,
         seed: int = 0,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -136,7 +136,9 @@ class Survey:
         response, by, poverty_line
             As for `direct`.
         indicator : {"mean", "headcount", "gap", "severity"}
-        folds, seed : int
+        folds : int, optional
+            By default 12, or one for each area if they are fewer.
+        seed : int
 
         Returns
         -------

@@ -22,6 +22,8 @@ from bayes_sae.survey.sample import DomainSample
 Candidate = Callable[[pd.DataFrame], Any]
 # Weights that average this much are taken to count the population.
 _LEAST_WEIGHT = 2
+# A fit sees (folds − 2)/folds of the survey, so fewer folds overstate its error more.
+_FOLDS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +44,21 @@ class _Clusters:
         order = np.lexsort([weight.round(9), mean.round(9), area])
         return cls(area[order], weight[order], mean[order], np.argsort(order)[part.ravel()])
 
-    def direct(self, chosen: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each area's mean over the chosen clusters, and its variance for a unit cluster's."""
+    def direct(self, chosen: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each area's mean over the chosen clusters, and its covariance with the mean over all.
+
+        That is in units of the variance of one cluster's mean.
+        """
         w = self.weight * chosen
         total = np.bincount(self.area, w, count)
         shares = w / np.where(total > 0, total, 1)[self.area]
-        squares = np.bincount(self.area, shares**2, count)
+        overlap = np.bincount(self.area, shares * self.weight, count)
         mean = np.bincount(self.area, shares * self.mean, count)
-        return np.where(total > 0, mean, np.nan), squares
+        return np.where(total > 0, mean, np.nan), overlap / np.bincount(self.area, self.weight)
 
     def spread(self, count: int) -> np.ndarray:
         """The variance of a cluster's mean in each area; pooled where it has one cluster."""
-        mean, squares = self.direct(np.ones(len(self.area)), count)
+        mean, squares = self.direct(True, count)
         shares = self.weight / np.bincount(self.area, self.weight, count)[self.area]
         sums = np.bincount(self.area, shares * (self.mean - mean[self.area]) ** 2, count)
         several = np.bincount(self.area, minlength=count) > 1
@@ -83,7 +88,7 @@ def validate(
     values: np.ndarray,
     weights: str,
     candidates: Mapping[str, Candidate],
-    folds: int,
+    folds: int | None,
     seed: int,
     progress: bool | None,
 ) -> pd.DataFrame:
@@ -95,16 +100,17 @@ def validate(
             "candidates must be a dict of functions, each of which takes the survey's table and "
             "returns Estimates: {'log': lambda rows: model_of(rows).fit().estimates(census)}."
         )
+    folds = min(_FOLDS, sample.count) if folds is None else folds
     if not pd.api.types.is_integer(folds) or not 3 <= folds <= sample.count:
         raise SpecificationError(
             f"folds must be from 3 to the {sample.count} areas, not {folds!r}."
         )
     clusters, count = _Clusters.of(sample, values), sample.count
-    spread, everyone = clusters.spread(count), np.ones(len(clusters.area))
+    spread, (overall, squares) = clusters.spread(count), clusters.direct(True, count)
     # An area's own value lies about its rate, by what a census of it would leave to chance.
     counted = sample.weights.min() >= 1 and sample.weights.mean() >= _LEAST_WEIGHT
     shares = sample.n / np.maximum(sample.add(sample.weights), 1) * counted
-    own = spread * clusters.direct(everyone, count)[1] * shares
+    own = spread * squares * shares
     parts = []
     said: dict[Any, Any] = {}
     with progress_bar("Validating", folds * len(candidates), progress) as advance:
@@ -116,9 +122,11 @@ def validate(
             rows = sample.data[kept].assign(
                 **{weights: sample.weights[kept] * grown[sample.codes[kept]]}
             )
-            direct, squares = clusters.direct(hidden, count)
+            direct, overlap = clusters.direct(hidden, count)
             tested = np.flatnonzero(~np.isnan(direct))
-            noise = spread * squares - own
+            # Most of a part's noise is its distance from the whole sample's mean. Taking that off
+            # as it fell, and not as it is expected, leaves no more noise than the whole has.
+            noise = (direct - overall) ** 2 + spread * (2 * overlap - squares) - own
             for name, candidate in candidates.items():
                 with collected_warnings() as warned:
                     table, areas = _estimated(
