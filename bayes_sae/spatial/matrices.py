@@ -1,7 +1,8 @@
 """Between libpysal's graphs and sparse matrices whose rows have known ids."""
 
+import sys
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from bayes_sae.data.ids import id_codes, match_ids, require_unique
 from bayes_sae.errors import DataError, SpecificationError, listing, plural, warn
+from bayes_sae.spatial.deferred import Deferred, source_of
 
 if TYPE_CHECKING:
     from libpysal.graph import Graph
@@ -78,6 +80,13 @@ class Adjacency:
 
     def to_graph(self) -> "Graph":
         """A libpysal graph, whose ``sparse`` matrix is in the order of ``ids``."""
+        return (
+            self._graph()
+            if "libpysal" in sys.modules
+            else cast("Graph", Deferred(self, self._graph))
+        )
+
+    def _graph(self) -> "Graph":
         from libpysal.graph import Graph
 
         links, islands = self.weights.tocoo(), np.flatnonzero(self.islands)
@@ -95,6 +104,7 @@ def adjacency(graph: Any, *, symmetric: bool, user: str) -> Adjacency:
 
     With ``symmetric``, asymmetric weights are made symmetric, with a warning that names ``user``.
     """
+    graph = source_of(graph)
     found = graph if isinstance(graph, Adjacency) else _read(graph, user)
     return _symmetrised(found, user) if symmetric else found
 

@@ -22,6 +22,7 @@ from bayes_sae.errors import SpecificationError
 from bayes_sae.models.base import Model
 from bayes_sae.models.saving.names import build, stored_form
 from bayes_sae.priors import Prior
+from bayes_sae.spatial.deferred import source_of
 from bayes_sae.spatial.matrices import Adjacency, adjacency
 
 _MOST_SPARSE_ROWS = 10_000_000
@@ -29,6 +30,7 @@ _MOST_SPARSE_ROWS = 10_000_000
 
 def encode(value: Any, store: Callable[[np.ndarray], Any]) -> Any:
     """JSON for a value. ``store`` keeps a numeric array, and returns JSON that finds it again."""
+    value = source_of(value)
     if isinstance(value, np.generic):
         value = _plain(value)
     if value is None or isinstance(value, bool | int | float | str):
