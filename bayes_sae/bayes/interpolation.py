@@ -9,9 +9,13 @@ import numpy as np
 
 from bayes_sae.latent.conditional import Conditional
 from bayes_sae.latent.model import LatentModel
-from bayes_sae.numerics.expression import Value, concatenate, linear, total
+from bayes_sae.numerics.elimination import Elimination
+from bayes_sae.numerics.expression import Value, concatenate, linear, variable
 from bayes_sae.numerics.factor import Factor
 from bayes_sae.numerics.program import Program
+
+# By degree, the squared error that dropping entries of the factor may leave in the standard vector.
+_MOST_LOST = {1: 0.1, 2: 1e-4}
 
 
 def interpolated_transform(
@@ -34,15 +38,20 @@ def interpolated_transform(
     fixed = np.ones(len(model.predictor.names))
     units = concatenate([*(part.scale * np.ones(part.size) for part in parts), fixed])
     ordered = concatenate([units, np.ones(plan.size - n)])[plan.order]
+    noise = variable(n)
     exact = [
         conditional.factor.entries * ordered[plan.row] / ordered[plan.column],
         np.log(conditional.factor.pivots[:n] * ordered[:n] ** 2),
         conditional.mean / units,
+        ((conditional.transform(noise)[0] - conditional.mean) / units)[plan.order[:n]],
     ]
-    program = Program([model.theta], exact)
     steps = [p for p in product([-1, 0, 1], repeat=j) if np.abs(p).sum() <= 2]
     thetas = mode + 1.7 * np.vstack([steps, 2 * np.eye(j), -2 * np.eye(j)]) @ root.T
-    samples = zip(*map(program, thetas), strict=True)
+    normal = np.random.default_rng(0).standard_normal((len(thetas), n))
+    entries, log_pivots, mean, departures = Program([model.theta, noise], exact)(thetas, normal)
+    thin, kept = plan.thinned(_weighty(plan, entries, log_pivots, departures, _MOST_LOST[degree]))
+    moved = plan.rank[thin.order[:n]]
+    plan, log_pivots, z = thin, log_pivots[:, moved], z[moved]
     first, second = np.array(list(combinations_with_replacement(range(j), 2))).T
 
     def features(u: Value) -> Value:
@@ -51,38 +60,62 @@ def interpolated_transform(
     coordinates = _coordinates(model, mode, root)
     design = np.array([features(u) for (u,) in map(Program([model.theta], [coordinates]), thetas)])
     recorded = features(coordinates)
-    entries, log_pivots, mean = (
-        linear((np.linalg.pinv(design[:, :k]) @ np.array(sample)).T, recorded[:k])
-        for sample, k in zip(
-            samples, [1 + j if degree == 1 else recorded.size, *[recorded.size] * 2], strict=True
-        )
-    )
-    factor, border = Factor(plan, entries), np.zeros(plan.size - n)
-    scales, jacobian = np.exp(-0.5 * log_pivots), -0.5 * total(log_pivots)
+    linear_part = 1 + j if degree == 1 else recorded.size
+    factors = (np.linalg.pinv(design[:, :linear_part]) @ entries[:, kept]).T
+    log_scales, means = ((np.linalg.pinv(design) @ each).T for each in (-0.5 * log_pivots, mean))
+    factor = Factor(plan, linear(factors, recorded[:linear_part]))
+    scales, jacobian = np.exp(linear(log_scales, recorded)), log_scales.sum(axis=0) @ recorded
+    border = np.zeros(plan.size - n)
     # The border of an interpolated factor would not hold the constraints exactly, so project z
     # on to the subspace that does.
-    normals: list[Value] = []
+    normals: list[tuple[Value, Value]] = []
     shift: Value = 0.0
     if pull is not None:
         shift = factor.forward(concatenate([units * pull, border])[plan.order])[:n] * scales
     for row in model.constraints.toarray():
         normal = factor.forward(np.append(row, border)[plan.order])[:n] * scales
-        for earlier in normals:
-            normal = normal - total(normal * earlier) * earlier
-        length = np.sqrt(total(normal**2))
-        normals.append(normal / length)
-        along = total(normals[-1] * z)
-        z = z - along * normals[-1]
+        for earlier, square in normals:
+            normal = normal - (normal @ earlier / square) * earlier
+        square, along = normal @ normal, normal @ z
+        normals.append((normal, square))
+        z = z - (along / square) * normal
         if pull is not None:
-            shift = shift - total(normals[-1] * shift) * normals[-1]
-        jacobian = jacobian - np.log(length) - 0.5 * along**2
-    standard = (
-        mean
-        + factor.backward(concatenate([(z if pull is None else z + shift) * scales, border]))[
-            plan.rank[:n]
-        ]
-    )
+            shift = shift - (normal @ shift / square) * normal
+        jacobian = jacobian - 0.5 * (np.log(square) + along**2 / square)
+    spread = factor.backward(concatenate([(z if pull is None else z + shift) * scales, border]))
+    standard = linear(means, recorded) + spread[plan.rank[:n]]
     return units * standard, jacobian + sum(part.rank * np.log(part.scale) for part in parts)
+
+
+def _weighty(
+    plan: Elimination,
+    entries: np.ndarray,
+    log_pivots: np.ndarray,
+    departures: np.ndarray,
+    most: float,
+) -> np.ndarray:
+    """The entries of L that matter, judged by a draw of the latent vector at each of some θ.
+
+    Most fill links areas that lie far apart, and is tiny. Without it, cost follows the areas.
+    """
+    inside = np.flatnonzero((plan.row < plan.inner) & (plan.row != plan.column))
+    row, column = plan.row[inside], plan.column[inside]
+    terms = [
+        each[inside] * np.exp(0.5 * pivots)[column] * x[row]
+        for each, pivots, x in zip(entries, log_pivots, departures, strict=True)
+    ]
+    size = np.mean(np.square(terms), axis=0)
+    ascending = np.sort(size)
+    # Terms of one column are correlated, so more is lost than the sum of their squares.
+    for allowed in most * 0.5 ** np.arange(12):
+        small = size < ascending[min(np.searchsorted(np.cumsum(ascending), allowed), len(size) - 1)]
+        lost = (np.bincount(column, term * small) for term in terms)
+        if sum(each @ each for each in lost) <= most * len(terms):
+            inside = inside[~small]
+            break
+    kept = plan.row == plan.column
+    kept[inside] = True
+    return kept
 
 
 def _coordinates(model: LatentModel, mode: np.ndarray, root: np.ndarray) -> Value:

@@ -36,6 +36,8 @@ _DEGREES = (1, 2)
 _TRIAL_RADIUS, _TRIALS, _MOST_DRIFT = 3, 12, 4
 # The cells up to which a constrained interaction's whole factor is a last resort.
 _MOST_FACTORISED = 600
+# The mode only centres the whitening, so its search ends at this gain in log density.
+_ROUGH_GAIN = 1e-3
 # Passes that move the pseudo-observations to where they put η.
 _REFINEMENTS = 3
 # The least variance of an η, as a share of the squared scale of the data.
@@ -108,7 +110,7 @@ def whitening(model: LatentModel) -> Target:
 
 def _whitened(model: LatentModel) -> Iterator[Target]:
     laplace = LaplaceMarginal(model)
-    mode = maximise(laplace, model.n_free)
+    mode = maximise(laplace, model.n_free, _ROUGH_GAIN)
     conditional = Conditional.given(model, *_pseudo_observations(laplace, mode), laplace.plan)
     z = variable(model.size)
 

@@ -106,10 +106,13 @@ class LaplaceMarginal:
         return -2.0 * self._marginal.gradient(theta, x, np.zeros_like(self.model.offset))[1][2]
 
 
-def maximise(objective: Objective, size: int) -> np.ndarray:
-    """The mode of θ, or a high point where the density has no peak."""
+def maximise(objective: Objective, size: int, least_gain: float = 1e-6) -> np.ndarray:
+    """The mode of θ, or a high point where the density has no peak.
+
+    The search ends with a step that adds less than ``least_gain`` to the log density.
+    """
     start = np.zeros(size)
-    height, slope = objective(start)
+    first = height, slope = objective(start)
     if not np.isfinite(height):
         raise FitError(
             "The posterior density could not be computed at the starting values. Check that the "
@@ -122,12 +125,12 @@ def maximise(objective: Objective, size: int) -> np.ndarray:
     steepness = max(1.0, float(np.abs(slope).max()))
 
     def downhill(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = objective(theta)
+        value, slope = objective(theta) if theta.any() else first
         if not np.isfinite(value + slope.sum()):
             return 10.0 + 100.0 / steepness, np.zeros(size)
         return (height - value) / steepness, -slope / steepness
 
-    options = {"maxiter": 200, "gtol": 1e-3 / steepness, "ftol": 1e-6 / steepness}
+    options = {"maxiter": 200, "gtol": 1e-3 / steepness, "ftol": least_gain / steepness}
     bounds = [(-15.0, 15.0)] * size
     return optimize.minimize(downhill, start, jac=True, bounds=bounds, options=options).x
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_sae.numerics.native import indices, kernel, reals
 
-ADD, SUBTRACT, MULTIPLY, SCALE, SHIFT, SUM, COPY = range(7)
+ADD, SUBTRACT, MULTIPLY, SCALE, SHIFT, SUM, COPY, CLEAR = range(8)
 EXP, LOG, LOG1P, EXPM1, SQRT, RECIPROCAL, SOFTPLUS, EXPIT, SIN, COS, TANH = range(11)
 MAXIMUM, LOGADDEXP, POWER = range(3)
 # From here up, the digamma function's asymptotic series is right to 2e-14.
@@ -24,9 +24,12 @@ _BLOCK_ROWS = 512
 
 @kernel
 def arithmetic(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
-    """SCALE and SHIFT take a scalar ``b``."""
+    """SCALE and SHIFT take a scalar ``b``. CLEAR only zeroes ``d_out``, going backward."""
     code, n = k[0], k[1]
-    if code == MULTIPLY:
+    if code == CLEAR:
+        for i in range(n * backward):
+            d_out[i] = 0.0
+    elif code == MULTIPLY:
         if backward:
             for i in range(n):
                 d_a[i] += d_out[i] * b[i]
@@ -182,16 +185,18 @@ def dense_product(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k
     if not backward:
         for i in range(long if tall else short):
             out[i] = 0.0
-    for j in range(short):
-        if tall != backward:
-            factor = source[j]
-            for i in range(long):
-                target[i] += factor * matrix[j * long + i]
-        else:
-            total = 0.0
-            for i in range(long):
-                total += matrix[j * long + i] * source[i]
-            target[j] += total
+    for first in range(0, long, 4 * _BLOCK_ROWS):
+        last = min(first + 4 * _BLOCK_ROWS, long)
+        for j in range(short):
+            if tall != backward:
+                factor = source[j]
+                for i in range(first, last):
+                    target[i] += factor * matrix[j * long + i]
+            else:
+                total = 0.0
+                for i in range(first, last):
+                    total += matrix[j * long + i] * source[i]
+                target[j] += total
 
 
 @kernel

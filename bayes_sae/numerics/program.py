@@ -5,7 +5,7 @@ ever compiled: a new formula, effect or data set is only a new table.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -13,10 +13,12 @@ from numba import types
 
 from bayes_sae.numerics import kernels
 from bayes_sae.numerics.expression import Expression, Value, in_order
+from bayes_sae.numerics.layout import Layout
 from bayes_sae.numerics.native import (
     REALS,
     WORD_BYTES,
     CFunction,
+    ahead,
     c_function,
     call,
     exchange,
@@ -44,17 +46,22 @@ class _Header(NamedTuple):
     n_outputs: int
     first_output: int
     size: int  # The values in a workspace.
+    n_cleared: int  # The derivatives that are zeroed before a backward sweep.
+    first_derivative: int  # That of the first output.
     n_spaces: int
     spaces: int  # The address of the workspaces' addresses.
 
 
 class _Call(NamedTuple):
-    """A row of the table: a kernel's address, three places, and its constants' address."""
+    """A row of the table: a kernel's address, its arguments' places, and its constants' address."""
 
     kernel: int
     out: int
     a: int
     b: int
+    d_out: int
+    d_a: int
+    d_b: int
     constants: int
 
 
@@ -131,17 +138,17 @@ def _run(backward: int, x: Any, gradient: Any, out: Any, program: int) -> int:
         value[i] = x[i]
     for sweep in range(1 + backward):
         if sweep:
-            for i in range(header.size):
+            for i in range(header.n_cleared):
                 derivative[i] = 0.0
-            derivative[first_output] = 1.0
+            derivative[header.first_derivative] = 1.0
         for count in range(n_steps):
             step = _call_at(header.steps + _CALL_BYTES * (n_steps - 1 - count if sweep else count))
-            o, a, b = WORD_BYTES * step.out, WORD_BYTES * step.a, WORD_BYTES * step.b
             call(
                 step.kernel,
                 (
-                    sweep, reals(v + o), reals(v + a), reals(v + b),
-                    reals(d + o), reals(d + a), reals(d + b), words(step.constants),
+                    sweep, ahead(value, step.out), ahead(value, step.a), ahead(value, step.b),
+                    ahead(derivative, step.d_out), ahead(derivative, step.d_a),
+                    ahead(derivative, step.d_b), words(step.constants),
                 ),
             )  # fmt: skip
     for i in range(header.n_outputs):
@@ -202,51 +209,51 @@ class Program:
         self.n_inputs, self.n_outputs = int(self._input_ends[-1]), result.size
         # Kernels hold bare addresses, so the arrays behind them must stay alive.
         self._kept: list[Any] = []
-        steps: list[_Call] = []
-        starts = self._input_ends - [part.size for part in inputs]
-        place = {id(part): int(start) for part, start in zip(inputs, starts, strict=True)}
-        size = self.n_inputs
         nodes = in_order([result])
-        for node in nodes:
-            if node.operation == "input":
-                if id(node) not in place:
-                    raise ValueError("The outputs depend on a variable that is not an input.")
-                continue
-            if node.operation == "slice":
-                place[id(node)] = place[id(node.operands[0])] + node.detail
-                continue
-            place[id(node)] = at = size
-            size += node.size
-            if node.operation == "concatenate":
-                for part in node.operands:
-                    constants = self._pack([kernels.COPY, part.size])
-                    copy = _Call(kernels.arithmetic.address, at, place[id(part)], 0, constants)
-                    steps.append(copy)
-                    at += part.size
-            elif node.operation != "constant":
-                kernel, details, scratch = _STEPS[node.operation](node)
-                a, b = [*(place[id(operand)] for operand in node.operands), 0][:2]
-                steps.append(_Call(kernel.address, at, a, b, self._pack(details)))
-                size += scratch
+        recipes = {node: _STEPS[node.operation](node) for node in nodes if node.operation in _STEPS}
+        layout = Layout(inputs, nodes, {node: recipe[2] for node, recipe in recipes.items()})
+        steps = [step for node in nodes for step in self._calls(node, recipes.get(node), layout)]
         self.threads = min(threads, core_count())
-        spaces = [np.zeros(_LOCK_WORDS + 2 * size) for _ in range(self.threads)]
+        size = layout.n_values
+        spaces = [np.zeros(_LOCK_WORDS + size + layout.n_derivatives) for _ in range(self.threads)]
         for node in nodes:
             if node.operation == "constant":
                 for space in spaces:
-                    space[_LOCK_WORDS + place[id(node)] :][: node.size] = node.detail
+                    space[_LOCK_WORDS + layout.value(node) :][: node.size] = node.detail
         header = _Header(
             run=_run.address,
             n_steps=len(steps),
             steps=self._pack([word for step in steps for word in step]),
             n_inputs=self.n_inputs,
             n_outputs=self.n_outputs,
-            first_output=place[id(result)],
+            first_output=layout.value(result),
             size=size,
+            n_cleared=layout.n_cleared,
+            first_derivative=layout.derivative(result),
             n_spaces=len(spaces),
             spaces=self._pack(spaces),
         )
         # Compiled code runs it as entry(backward, x, gradient, out, address).
         self.entry, self.address = _run.address, self._pack(header)
+
+    def _calls(self, node: Expression, recipe: Step | None, layout: Layout) -> Iterator[_Call]:
+        def called(kernel: CFunction, details: Any, operands: Any, shift: int = 0) -> _Call:
+            a, b = [*operands, *operands][:2]
+            values = layout.value(node) + shift, layout.value(a), layout.value(b)
+            slopes = layout.derivative(node) + shift, layout.derivative(a), layout.derivative(b)
+            return _Call(kernel.address, *values, *slopes, self._pack(details))
+
+        if recipe:
+            yield called(*recipe[:2], node.operands)
+        elif node.operation == "concatenate":
+            at = 0
+            for part in node.operands:
+                yield called(kernels.arithmetic, [kernels.COPY, part.size], [part], at)
+                at += part.size
+        # Going backward, these come just before the node's own calls.
+        for place, length in layout.to_clear.get(node, ()):
+            constants = self._pack([kernels.CLEAR, length])
+            yield _Call(kernels.arithmetic.address, 0, 0, 0, place, 0, 0, constants)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A program holds addresses, so it cannot be copied. Build it again.")

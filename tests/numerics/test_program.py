@@ -97,3 +97,23 @@ def test_a_leading_axis_of_draws_is_run_row_by_row(draws):
     np.testing.assert_allclose(value, (np.exp(a) * b).sum(axis=1))
     np.testing.assert_allclose(by_a, np.exp(a) * b)
     np.testing.assert_allclose(by_b, np.exp(a).sum(axis=1, keepdims=True))
+
+
+def test_derivatives_that_share_their_room_stay_apart():
+    rng, x = np.random.default_rng(0), variable(300)
+    pool, fixed = [x, x * rng.normal(size=300)], rng.normal(size=300)
+    steps = [
+        lambda a, b: np.tanh(a * b),
+        lambda a, b: np.sin(a) + fixed * b,
+        lambda a, b: np.concatenate([a[100:], b[:100]]),
+        lambda a, b: a - np.mean(b) * a,
+        lambda a, b: np.concatenate([a, b, a])[150:450],
+    ]
+    for _ in range(60):
+        first, second = rng.choice(min(len(pool), 6), 2)
+        pool.append(steps[rng.integers(5)](pool[-1 - first], pool[-1 - second]))
+    program = Program([x], [np.sum(sum(pool[::7]))])
+    for _ in range(3):  # A later run finds the room used.
+        at, way = rng.normal(size=(2, 300))
+        change = (program(at + 1e-6 * way)[0] - program(at - 1e-6 * way)[0]) / 2e-6
+        assert program.gradient(at)[1][0] @ way == pytest.approx(change[0], rel=1e-6)
