@@ -1,6 +1,6 @@
 """The second pass over a census: each cell goes to closed forms or to simulation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 from bayes_sae.census.area_table import JoinedSource
 from bayes_sae.census.cells import Cells, Observed, check_size
 from bayes_sae.census.lattice import NotTabulated
-from bayes_sae.census.model import CensusModel, Rows, as_slice
+from bayes_sae.census.model import CensusModel, Rows
 from bayes_sae.census.moments import Moments, choose_moments
-from bayes_sae.census.partition import Pieces, Shelf, linked_cells, plan_pieces
+from bayes_sae.census.partition import Pieces, Shelf, by_piece, linked_cells, plan_pieces
 from bayes_sae.census.simulation import Simulation, Task
 from bayes_sae.census.source import Batch
 from bayes_sae.census.streams import KeyHasher
+from bayes_sae.census.totals import Totals
 from bayes_sae.errors import DataError
 from bayes_sae.estimates.indicators import Indicator
 from bayes_sae.parallel import is_cluster, run_tasks
@@ -25,17 +26,17 @@ LARGE_CELL = 1_000
 
 @dataclass(frozen=True, eq=False)
 class _Reader:
-    """Sums the moments of a part's ``summed`` cells, and hands back the rows of its ``kept``."""
+    """Sums the moments of a part's ``summed`` cells, and hands back the rows that have a piece."""
 
     moments: Moments
     cells: Cells
     summed: np.ndarray
-    kept: np.ndarray
+    piece_of_cell: np.ndarray
 
-    def __call__(self, part: Iterable[Batch]) -> list[tuple[np.ndarray, np.ndarray, Rows]]:
+    def __call__(self, part: Iterable[Batch]) -> list[tuple[np.ndarray, np.ndarray, list[Rows]]]:
         return [self._read(batch) for batch in part]
 
-    def _read(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, Rows]:
+    def _read(self, batch: Batch) -> tuple[np.ndarray, np.ndarray, list[Rows]]:
         model = self.moments.model
         with batch.blamed() as table:
             hasher = KeyHasher(table)
@@ -52,7 +53,7 @@ class _Reader:
         sums = np.zeros((len(present), self.moments.slots, model.draws))
         if len(summed):
             self.moments.add(summed, local, sums)
-        return present, sums, rows[np.flatnonzero(self.kept[cell] & inhabited)]
+        return present, sums, by_piece(rows, np.where(inhabited, self.piece_of_cell[cell], -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,22 +86,19 @@ class Aggregation:
         others = [i for i in self.indicators if not i.additive]
         label = linked_cells(self.domains) if others else np.arange(len(kept))
         piece_of_cell, groups = plan_pieces(np.flatnonzero(kept), label, cells.units)
-        totals = {i.name: self._observed_totals(i) for i in self.indicators if i.additive}
+        additive = [i for i in self.indicators if i.additive]
+        totals = [Totals(domain, additive, model.draws) for domain in self.domains]
+        for each in totals:
+            each.add_observed(self.observed, model.lines)
         found = [
             {i.name: np.full((model.draws, domain.max() + 1), np.nan) for i in others}
             for domain in self.domains
         ]
         sums = np.zeros((summed.sum(), moments.slots, model.draws))
-        place, units = np.cumsum(summed) - 1, cells.units
-        reader = _Reader(moments, cells, summed, kept)
-        pieces = source.parts([*columns, *model.columns], remote=is_cluster(running["scheduler"]))
+        reader, units = _Reader(moments, cells, summed, piece_of_cell), cells.units
         with Shelf() as shelf:
-            for part in run_tasks(reader, pieces, label="Predicting", total=parts, **running):
-                for present, partial, rows in part:
-                    for at, values in zip(place[present], partial, strict=True):
-                        sums[at] += values
-                    if len(rows):
-                        shelf.distribute(rows, piece_of_cell)
+            for rows in self._read(reader, source, parts, sums, running):
+                shelf.add(int(piece_of_cell[rows.cell[0]]), rows)
             tasks = [
                 Task(
                     group,
@@ -112,14 +110,28 @@ class Aggregation:
                 for group in groups
             ]
             for result in run_tasks(simulation, tasks, label="Simulating", **running):
-                for name, values in result.totals.items():
-                    totals[name][:, as_slice(result.cells)] += values
+                for each in totals:
+                    each.add(result.cells, result.totals)
                 for (level, domain, name), values in result.whole.items():
                     found[level][name][:, domain] = values
         self._add_closed_forms(moments, sums, np.flatnonzero(summed), totals)
-        for results, domain_of_cell in zip(found, self.domains, strict=True):
-            results |= self._pooled(totals, domain_of_cell)
+        for results, each in zip(found, totals, strict=True):
+            results |= each.finish(cells)
         return [{i.name: level[i.name] for i in self.indicators} for level in found]
+
+    def _read(
+        self, reader: _Reader, source: JoinedSource, parts: int, sums: np.ndarray, running: Any
+    ) -> Iterator[Rows]:
+        """Add the summed cells' moments to ``sums``, and yield the other rows by piece."""
+        place, columns = np.cumsum(reader.summed) - 1, [*self.cells.table.columns]
+        pieces = source.parts(
+            [*columns, *self.model.columns], remote=is_cluster(running["scheduler"])
+        )
+        for part in run_tasks(reader, pieces, label="Predicting", total=parts, **running):
+            for present, partial, rows in part:
+                for at, values in zip(place[present], partial, strict=True):
+                    sums[at] += values
+                yield from rows
 
     def _routes(self, tables: bool) -> tuple[Moments, Simulation, np.ndarray, np.ndarray]:
         """The two methods, and the cells that each takes."""
@@ -138,18 +150,8 @@ class Aggregation:
             replicates = self.simulations
         return moments, Simulation(model, simulated, mode, self.seed, replicates), summed, kept
 
-    def _observed_totals(self, indicator: Indicator) -> np.ndarray:
-        known, lines = self.observed, self.model.lines
-        totals = np.zeros((self.model.draws, len(self.cells.keys)))
-        by_draw = indicator.needs_line and np.ndim(lines.lines[indicator.line].level)
-        for draw in range(len(totals) if by_draw else 1) if len(known.y) else []:
-            line = lines.of_units(indicator, np.array([draw]), known.lines)
-            values = known.weight * indicator.unit_values(known.y, line).ravel()
-            totals[draw if by_draw else ...] = np.bincount(known.cell, values, totals.shape[1])
-        return totals
-
     def _add_closed_forms(
-        self, moments: Moments, sums: np.ndarray, index: np.ndarray, totals: dict[str, np.ndarray]
+        self, moments: Moments, sums: np.ndarray, index: np.ndarray, totals: list[Totals]
     ) -> None:
         step = max(2**16 // self.model.draws, 1)
         for start in range(0, len(index), step):
@@ -160,20 +162,5 @@ class Aggregation:
             by_slot = np.ascontiguousarray(sums[start : start + step].transpose(1, 2, 0))
             with np.errstate(invalid="ignore", over="ignore"):  # refused later, by name
                 found = moments.totals(by_slot, keys, weight, exposure)
-            for name, values in found.items():
-                totals[name][:, cells] += values
-
-    def _pooled(self, totals: dict[str, np.ndarray], domain: np.ndarray) -> dict[str, np.ndarray]:
-        order = np.argsort(domain, kind="stable")
-        starts = np.searchsorted(domain[order], np.arange(domain.max() + 1))
-        found = {}
-        for indicator in filter(lambda i: i.additive, self.indicators):
-            values = totals[indicator.name].take(order, axis=1)
-            if len(starts) < len(order):
-                values = np.add.reduceat(values, starts, axis=1)
-            if not indicator.is_total:
-                size = self.cells.exposure if indicator.per_exposure else self.cells.weight
-                with np.errstate(invalid="ignore", divide="ignore"):  # refused later, by name
-                    values /= np.bincount(domain, size)
-            found[indicator.name] = np.clip(values, *indicator.bounds, out=values)
-        return found
+            for each in totals:
+                each.add(cells, {name: values.T for name, values in found.items()})

@@ -20,6 +20,8 @@ from bayes_sae.parallel import is_cluster, run_tasks
 _WHAT = "the table of covariates"
 _SAME = 1e-6  # A file may hold the same number in single precision.
 
+_BLOCK_ROWS = 8_192
+
 
 class AreaTable:
     """A table with one row for each area or cluster, which the columns ``on`` identify."""
@@ -194,7 +196,10 @@ def _sums(
             for column in factors:
                 w *= numbers(table, column, minimum=0)
             codes, _ = pd.factorize(KeyHasher(table)(by))
-            sums = [np.bincount(codes, w * column) for column in (1, *built(design, table).T)]
+            sums = [
+                np.bincount(codes, w * column)
+                for column in (1, *np.vstack([*built(design, table)]).T)
+            ]
             found.append((table[by].iloc[~pd.Index(codes).duplicated()], np.column_stack(sums)))
     return found
 
@@ -205,10 +210,10 @@ def _pooled(parts: Sequence[tuple[pd.DataFrame, np.ndarray]]) -> tuple[pd.DataFr
     return ids, selection(codes, len(ids)).T @ np.vstack([sums for _, sums in parts])
 
 
-def built(design: Design, table: pd.DataFrame) -> np.ndarray:
-    """The design matrix of census rows."""
+def built(design: Design, table: pd.DataFrame) -> Iterator[np.ndarray]:
+    """The design matrix of census rows, in blocks that stay in the cache."""
     try:
-        return design.build(table, what="the census")
+        yield from design.blocks(table, _BLOCK_ROWS, what="the census")
     except DataError as error:
         # In a file of millions, a stray category is hard to find without its rows.
         for column, levels in design.categories.items():

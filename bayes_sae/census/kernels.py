@@ -33,7 +33,7 @@ def _bitcast(target: Any) -> Any:
     return intrinsic(typing)
 
 
-_as_float, _as_bits = _bitcast(types.float32), _bitcast(types.int32)
+_as_float, as_bits = _bitcast(types.float32), _bitcast(types.int32)
 
 
 @inlined
@@ -44,7 +44,7 @@ def exp2(x: Any) -> Any:
     p = f32(0.0013266970389) * r + f32(0.0096754597456)
     p = (p * r + f32(0.0555074261599)) * r + f32(0.2402212175356)
     p = (p * r + f32(0.6931469491611)) * r + f32(1.0000000710297)
-    return _as_float(np.int32(_as_bits(p) + (_as_bits(rounded) << 23)))
+    return _as_float(np.int32(as_bits(p) + (as_bits(rounded) << 23)))
 
 
 @inlined
@@ -54,8 +54,8 @@ def exp(x: Any) -> Any:
 
 @inlined
 def log(x: Any) -> Any:
-    exponent = np.int32(_as_bits(x) - 0x3F3504F3) >> 23  # leaves a mantissa in [√½, √2)
-    mantissa = _as_float(np.int32(_as_bits(x) - (exponent << 23)))
+    exponent = np.int32(as_bits(x) - 0x3F3504F3) >> 23  # leaves a mantissa in [√½, √2)
+    mantissa = _as_float(np.int32(as_bits(x) - (exponent << 23)))
     r = (mantissa - f32(1)) / (mantissa + f32(1))
     rr = r * r
     series = ((f32(2 / 7) * rr + f32(2 / 5)) * rr + f32(2 / 3)) * rr + f32(2)
@@ -95,11 +95,12 @@ def combine(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def hash_rows(start: np.ndarray, words: np.ndarray) -> np.ndarray:
     """Fold each row of unsigned integers into its hash."""
     out = start.copy()
-    for i in range(len(words)):
-        state = out[i]
-        for word in words[i]:
-            state = _mix(state + u64(word))
-        out[i] = state
+    # Rows take turns, since each step of one row has to wait for the last.
+    for first in range(0, len(words), 64):
+        states, block = out[first : first + 64], words[first : first + 64]
+        for k in range(words.shape[1]):
+            for i in range(len(states)):
+                states[i] = _mix(states[i] + u64(block[i, k]))
     return out
 
 
@@ -123,45 +124,49 @@ def _sine(a: Any) -> Any:
 
 
 @inlined
-def _uniforms(key: Any, others: Any, logs: Any, angles: Any) -> None:
-    """The log of one uniform, and 32 more bits, from the sum of ``key`` and each other hash.
+def _fill_bits(key: Any, others: Any, bits: Any) -> None:
+    """Loops that mix 64-bit and 32-bit values fill only half of each register, so this is apart."""
+    for j in range(len(others)):
+        bits[j] = _mix(key + others[j])
 
-    Loops that mix 64-bit and 32-bit values fill only half of each register, so they are kept apart.
-    """
-    for j in range(len(others)):
-        bits = _mix(key + others[j])
-        logs[j], angles[j] = np.int32(bits >> u64(33)), np.int32(bits)
-    for j in range(len(others)):
-        logs[j] = log((logs[j] + f32(0.5)) * f32(2.0**-31))
+
+@inlined
+def _log_uniform(halves: Any, j: int) -> Any:
+    """From the upper half of the jth 64 bits. The lower half gives an angle."""
+    upper = np.int32(np.uint32(halves[2 * j + 1]) >> np.uint32(1))
+    return log((f32(upper) + f32(0.5)) * f32(2.0**-31))
 
 
 @compiled
 def normals(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A standard normal for every pairing of two hashes, by the Box–Muller transform."""
-    out, angles = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.float32)
+    out, bits = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.uint64)
+    halves = bits.view(np.int32)
     for i in range(len(first)):
         row = out[i]
-        _uniforms(first[i], second, row, angles)
+        _fill_bits(first[i], second, bits)
         for j in range(len(second)):
-            row[j] = np.sqrt(abs(f32(-2) * row[j])) * _sine(angles[j] * f32(np.pi * 2.0**-32))
+            radius = np.sqrt(abs(f32(-2) * _log_uniform(halves, j)))
+            row[j] = radius * _sine(f32(halves[2 * j]) * f32(np.pi * 2.0**-32))
     return out
 
 
 @compiled
 def students(first: np.ndarray, second: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Student's t with the ``df`` of the second hash, by the polar method of Bailey (1994)."""
-    out, angles = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.float32)
-    rates = f32(2) / df
+    out, bits = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.uint64)
+    halves, cosines, rates = bits.view(np.int32), np.empty(len(second), np.float32), f32(2) / df
     for i in range(len(first)):
         row = out[i]
-        _uniforms(first[i], second, row, angles)
+        _fill_bits(first[i], second, bits)
         for j in range(len(second)):
-            power = abs(row[j] * rates[j])
+            row[j] = abs(_log_uniform(halves, j) * rates[j])
+            cosines[j] = _sine(f32(np.pi / 2) - abs(f32(halves[2 * j])) * f32(np.pi * 2.0**-31))
+        for j in range(len(second)):
+            power = row[j]
             series = ((power * f32(1 / 24) + f32(1 / 6)) * power + f32(0.5)) * power + f32(1)
-            row[j] = df[j] * (power * series if power < f32(0.1) else exp(power) - f32(1))
-        for j in range(len(second)):
-            cosine = _sine(f32(np.pi / 2) - abs(angles[j]) * f32(np.pi * 2.0**-31))
-            row[j] = np.sqrt(row[j]) * cosine
+            square = df[j] * (power * series if power < f32(0.1) else exp(power) - f32(1))
+            row[j] = np.sqrt(square) * cosines[j]
     return out
 
 
@@ -205,11 +210,9 @@ def fill_departures(loading: Any, beta: Any, effect: Any, tile: Any) -> None:
 
 
 @compiled
-def centred(matrix: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def centre_rows(matrix: np.ndarray, centre: np.ndarray, out: np.ndarray) -> None:
     """matrix − centre as float32 rows; subtracting first keeps the digits of a large covariate."""
-    out = np.empty(matrix.shape, np.float32)
     for start in range(0, len(matrix), 64):
         for j in range(len(centre)):
             for i in range(start, min(start + 64, len(matrix))):
                 out[i, j] = matrix[i, j] - centre[j]
-    return out

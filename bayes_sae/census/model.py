@@ -1,6 +1,6 @@
 """A predictor made ready for work: it turns records into rows, and gives their effects and SDs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -61,6 +61,8 @@ class Rows:
     @staticmethod
     def join(parts: Sequence["Rows"]) -> "Rows":
         """The parts, end to end."""
+        if len(parts) == 1:
+            return parts[0]
         return Rows(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
 
     def value(self, name: str) -> np.ndarray:
@@ -171,17 +173,15 @@ class CensusModel:
 
     def rows(self, table: pd.DataFrame, cell: np.ndarray, hasher: KeyHasher) -> Rows:
         """Checked records, in the table's order."""
-        matrix = built(self.predictor.design, table)
-        if derived := {name: of(matrix) for name, of in self.predictor.derived.items()}:
+        x, derived = self._centred(0, table, self.predictor.derived)
+        if derived:
             kept = table.drop(columns=list(derived), errors="ignore")
             table = pd.concat([kept, pd.DataFrame(derived, table.index, copy=False)], axis=1)
-        x = kernels.centred(matrix, self._centres[0])
-        del matrix
         if self._curves:
             x = np.hstack([x, *(curve.covariates(table) for curve in self._curves)], dtype=x.dtype)
         z = x[:, :0].copy()
         if self._modelled:
-            z = kernels.centred(built(self._modelled.design, table), self._centres[1])
+            z = self._centred(1, table, {})[0]
         slopes = np.hstack([z[:, :0], *(e.covariates(table) for e in self._sloped)], dtype=float)
         lines = self.lines.read(table, self.predictor.area)
         self.check_lines(lines)
@@ -193,6 +193,20 @@ class CensusModel:
         if (offset := self.predictor.design.offset(table)) is not None:
             values[:, list(_VALUES).index("offset")] += offset - self._typical_offset
         return Rows(cell, group, levels, np.ascontiguousarray(x), z, slopes, lines, values)
+
+    def _centred(
+        self, which: int, table: pd.DataFrame, derived: Mapping[str, Any]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """One of the designs, and the columns that are functions of it."""
+        centre, at = self._centres[which], 0
+        x = np.empty((len(table), len(centre)), np.float32)
+        columns = {name: np.empty(len(table)) for name in derived}
+        for block in built(self._designs[which], table):
+            span, at = slice(at, at + len(block)), at + len(block)
+            kernels.centre_rows(block, centre, x[span])
+            for name, of in derived.items():
+                columns[name][span] = of(block)
+        return x, columns
 
     def check_lines(self, lines: Any) -> None:
         """Refuse lines that lie below every response of a shifted model."""

@@ -239,8 +239,8 @@ class ClosedForms(NormalMoments):
         )
         self.features = [Feature(0, 0), Feature(0, 1), WELFARE, *[severity] * self._severity]
         # A predictive cell has dozens of bundles, whose errors are far below the bound and cancel.
-        tolerance = 1e-3 if mode == "predictive" else 1e-4
-        self.rule = Rule(0.12, 0.004, tolerance, growth=float(self._log), by_draw=False)
+        span, tolerance = (0.18, 1e-3) if mode == "predictive" else (0.12, 1e-4)
+        self.rule = Rule(span, 0.004, tolerance, growth=float(self._log), by_draw=False)
         zeros = np.zeros(model.draws)
         self.origin, self.unit, self.least = model.base, zeros + 1, zeros - np.inf
         if isinstance(transform, Log):

@@ -39,13 +39,6 @@ class Shelf:
         if self._bytes > MEMORY_BYTES:
             self._spill()
 
-    def distribute(self, rows: Rows, piece_of_cell: np.ndarray) -> None:
-        """File each row under the piece of its cell."""
-        pieces = piece_of_cell[rows.cell]
-        order = np.argsort(pieces)
-        for index in np.split(order, runs(pieces[order])[0][1:]):
-            self.add(int(pieces[index[0]]), rows[index])
-
     def _spill(self) -> None:
         try:
             self._folder = self._folder or Path(tempfile.mkdtemp(prefix="bayes-sae-"))
@@ -66,7 +59,7 @@ class Shelf:
             with (self._folder / str(piece)).open("rb") as file:
                 while file.peek(1):
                     parts.append(pickle.load(file))
-        return parts[0] if len(parts) == 1 else Rows.join(parts)
+        return Rows.join(parts)
 
 
 class Pieces:
@@ -80,6 +73,15 @@ class Pieces:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)
+
+
+def by_piece(rows: Rows, pieces: np.ndarray) -> list[Rows]:
+    """The rows of each piece, without those of piece −1."""
+    kept = np.flatnonzero(pieces >= 0)
+    order = kept[np.argsort(pieces[kept])]
+    return (
+        [rows[index] for index in np.split(order, runs(pieces[order])[0][1:])] if len(kept) else []
+    )
 
 
 def linked_cells(levels: Sequence[np.ndarray]) -> np.ndarray:

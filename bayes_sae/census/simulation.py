@@ -9,13 +9,15 @@ import numpy as np
 from bayes_sae.census import kernels, units
 from bayes_sae.census.cells import Observed
 from bayes_sae.census.model import CensusModel, Loading, Rows, as_slice, runs
+from bayes_sae.census.ordering import cuts_of, ordered
 from bayes_sae.census.partition import Shelf
-from bayes_sae.census.streams import Stream
-from bayes_sae.estimates.indicators import Indicator, Ordered, Poverty
+from bayes_sae.census.streams import Stream, per_draw
+from bayes_sae.census.units import Tile
+from bayes_sae.estimates.indicators import Indicator, Mean, Ordered, Poverty
 
-# Values in a tile that stays in the cache, and in the tables of effects for a run of tiles.
-_TILE_VALUES, _TABLE_VALUES = 2**16, 2**20
-_QUICKLY_SORTED = 5_000  # units, from which rounding is far below the gaps between them
+# Values in a tile that stays in the cache, in a run of tiles that shares its tables of effects, and
+# in the populations that are held whole.
+_TILE_VALUES, _TABLE_VALUES, _HELD_VALUES = 2**18, 2**21, 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Simulated:
-    """(draws, cells) totals of additive indicators, and the others by level and domain."""
+    """(cells, draws) totals of additive indicators, and the others by level and domain."""
 
     cells: np.ndarray
     totals: dict[str, np.ndarray]
@@ -73,44 +75,58 @@ class Simulation:
                 for level, domains in enumerate(task.domains if others else [])
                 for domain, index in _members(domains[cell])
             ]
-            totals = {i.name: np.zeros((draws, len(task.cells))) for i in additive}
+            totals = np.zeros((len(additive), len(task.cells), draws))
             whole = {(k, d, i.name): np.zeros(draws) for k, d, _ in members for i in others}
-            for stream in self._streams(len(cell) if others else 1):
-                y, at = np.empty((len(stream.draws), len(cell) if others else 0)), 0
-                sums = {i.name: np.zeros((len(task.cells), len(y))) for i in additive}
+            streams = list(self._streams(len(cell) if others else 1))
+            held = np.empty((len(streams[0].draws), len(cell) if others else 0))
+            for stream in streams:
+                y = held[: len(stream.draws)]
                 tiles = self._tiles(map(shelf.get, range(pieces)), keys, stream)
-                for tile in tiles:
-                    span, at = slice(at, at + len(tile)), at + len(tile)
-                    for i in additive:
-                        terms = self._terms(i, tile, lines[span], stream)
-                        units.add_sums(*terms, weight[span], cell[span], sums[i.name])
-                    if others:
-                        y[:, span] = tile.T
-                first, _ = runs(stream.draws)
-                for name, found in sums.items():
-                    pooled = np.add.reduceat(found, first, 1) if len(first) < len(y) else found
-                    totals[name][stream.draws[0] : stream.draws[-1] + 1] += pooled.T
+                self._collect(tiles, stream, (weight, cell, lines), totals, y)
                 if others:
                     y[:, predicted:] = known.y
                 for level, domain, index in members:
                     own = weight[index], lines[index]
                     for name, values in self._whole(others, y, index, *own, stream).items():
                         np.add.at(whole[level, domain, name], stream.draws, values)
-        for values in (*totals.values(), *whole.values()):
+        for values in (totals, *whole.values()) if self.replicates > 1 else ():
             values /= self.replicates
-        return Simulated(task.cells, totals, whole)
+        return Simulated(task.cells, {i.name: totals[k] for k, i in enumerate(additive)}, whole)
 
-    def _terms(self, i: Indicator, y: Any, lines: Any, stream: Stream) -> tuple[Any, int, Any]:
-        """The values, power and lines with which `units.add_sums` sums an indicator."""
-        line = self.model.lines.at(i.line, stream.draws, lines) if i.needs_line else y
+    def _collect(
+        self, tiles: Iterable[Tile], stream: Stream, given: Any, totals: np.ndarray, y: np.ndarray
+    ) -> None:
+        """Add tiles to the totals, and keep them in ``y`` if it has room for units."""
+        (weight, cell, lines), draws, at = given, stream.draws, 0
+        additive, pooled = [i for i in self.indicators if i.additive], self.replicates > 1
+        sums, first = (np.zeros((*totals.shape[:2], len(y))), 0) if pooled else (totals, draws[0])
+        for tile in tiles:
+            span, at = slice(at, at + len(tile.values)), at + len(tile.values)
+            for i, own in zip(additive, sums, strict=True):
+                terms = self._terms(i, tile, lines[span], stream)
+                units.add_sums(*terms, weight[span], cell[span], own, first)
+            if y.size:
+                units.store(tile, y, span.start)
+        if pooled:
+            totals[..., draws[0] : draws[-1] + 1] += np.add.reduceat(sums, runs(draws)[0], 2)
+
+    def _terms(self, i: Indicator, tile: Tile, lines: Any, stream: Stream) -> tuple[Any, ...]:
+        """The tile, power and two factors of the line with which `units.add_sums` sums it."""
+        known, draws = self.model.lines, stream.draws
+        level, own = np.ones(len(draws)), np.ones(len(lines))
         if isinstance(i, Poverty) and i.power <= 2:
-            return y, i.power, line
-        return i.unit_values(y, line), -1, line
+            line = known.lines[i.line]
+            own = known.at(i.line, draws, lines).flatten() if line.column else own
+            return tile, i.power, per_draw(line.level, draws), own
+        if not isinstance(i, Mean):
+            y = tile.unit * tile.values + tile.origin
+            tile = Tile.of(i.unit_values(y, known.at(i.line, draws, lines) if i.needs_line else y))
+        return tile, units.RESPONSE, level, own
 
     def _streams(self, held: int) -> Iterable[Stream]:
         # Wider blocks for a huge domain, as each block reads its rows back from disk.
         held = max(held, 1)
-        width = min(max(2**22 // held, min(16, 2**25 // held), 1), 256)
+        width = min(max(_HELD_VALUES // held // 32 * 32, min(32, 2**25 // held), 1), 256)
         columns = self.model.draws * self.replicates
         for start in range(0, columns, width):
             column = np.arange(start, min(start + width, columns))
@@ -118,10 +134,10 @@ class Simulation:
             # Replicate 0 is the predictive draw, which an average must not share.
             yield Stream(self.seed, draws, replicates + (self.mode != "predictive"))
 
-    def _tiles(self, pieces: Iterable[Rows], keys: np.ndarray, stream: Stream) -> Iterator[Any]:
+    def _tiles(self, pieces: Iterable[Rows], keys: np.ndarray, stream: Stream) -> Iterator[Tile]:
         """The (units, columns) responses of all the pieces' rows, a few at a time."""
         gaussian, at = self.model.residuals is not None, 0
-        step = (_TABLE_VALUES if gaussian else 2 * _TILE_VALUES) // len(stream.draws)
+        step = (_TABLE_VALUES if gaussian else _TILE_VALUES // 2) // len(stream.draws)
         shared = stream if self.mode == "expected" else replace(stream, replicates=0)
         for piece in pieces:
             for start in range(0, len(piece), step):
@@ -134,9 +150,9 @@ class Simulation:
                 eta = self.model.linear_predictor(Loading.of(rows), shared)
                 rng = np.random.default_rng([int(own[0]), int(stream.counters("units")[0])])
                 drawn = family.sample(eta, stream.draws, rows.value("exposure")[:, None], rng)
-                yield np.ascontiguousarray(drawn, float)
+                yield Tile.of(drawn)
 
-    def _disturbed(self, rows: Rows, keys: Any, stream: Stream, shared: Stream) -> Iterator[Any]:
+    def _disturbed(self, rows: Rows, keys: Any, stream: Stream, shared: Stream) -> Iterator[Tile]:
         model, loading, draws = self.model, Loading.of(rows), stream.draws
         assert model.residuals
         effects, beta = model.effect_table(loading.heads, shared), model.beta(draws)
@@ -149,8 +165,9 @@ class Simulation:
             noise = np.ascontiguousarray(stream.noise(model.residuals.noise, "units", keys[span]).T)
             tile, arrays = np.empty(noise.shape, "f4"), tuple(each[span] for each in loading.arrays)
             kernels.fill_departures(arrays, beta, effects, tile)
-            units.disturb(tile, effects, loading.group[span], sds, own[span], scale[span], noise)
-            yield units.responses(transform, model.base[draws], tile, model.typical_sd)
+            spread = sds, own[span], scale[span], noise
+            small = units.disturb(tile, effects, loading.group[span], *spread)
+            yield units.responses(transform, model.base[draws], tile, model.typical_sd, small=small)
 
     def _whole(
         self,
@@ -162,17 +179,13 @@ class Simulation:
         stream: Stream,
     ) -> dict[str, np.ndarray]:
         found = {i.name: np.empty(len(y)) for i in indicators}
-        ordered = any(i.needs_order for i in indicators)
-        equal = np.ptp(weight) == 0
-        step = max(_TILE_VALUES * (4 if equal else 1) // len(weight), 1)
-        carried, reached = weight, np.cumsum(weight)
+        ranked = any(i.needs_order for i in indicators)
+        cuts, step = cuts_of(indicators), max(_TILE_VALUES // len(weight), 1)
         for start in range(0, len(y), step):
             block = slice(start, start + step)
             values = y[block, index]
-            if ordered and equal:
-                ascending = _ascending(values)
-            elif ordered:
-                ascending, carried = _sorted(values, weight)
+            if ranked:
+                ascending, carried = ordered(values, weight, cuts)
                 reached = np.cumsum(carried, axis=-1)
             for i in indicators:
                 if isinstance(i, Ordered):
@@ -194,7 +207,10 @@ def _canonical(rows: Rows) -> Rows:
     content = rows.group
     for array in (rows.x, rows.z, rows.slopes, values):
         content = kernels.hash_rows(content, array.view(np.uint32))
-    order = np.lexsort((*rows.lines.T, content, rows.group, rows.cell))
+    order = np.lexsort((*rows.lines.T, content)) if rows.lines.size else np.argsort(content)
+    for key in (rows.group, rows.cell):
+        if key.min() < key.max():
+            order = order[np.argsort(key[order], kind="stable")]
     return rows[np.repeat(order, rows.value("count")[order].astype(int))]
 
 
@@ -203,32 +219,3 @@ def _members(domain: np.ndarray) -> Iterable[tuple[int, Any]]:
     order = np.argsort(domain, kind="stable")
     for index in np.split(order, runs(domain[order])[0][1:]) if len(order) else []:
         yield int(domain[index[0]]), as_slice(index)
-
-
-def _ascending(y: np.ndarray) -> np.ndarray:
-    """Sort each row: in float32, which is twice as quick, where that loses nothing of note."""
-    size = np.abs(y[0]).mean()
-    if y.shape[1] < _QUICKLY_SORTED or not 1e-20 < size < min(100 * y[0].std(), 1e20):
-        return np.sort(y)
-    with np.errstate(over="ignore"):
-        single = y.astype(np.float32)
-    single.sort()
-    return single.astype(float) if np.isfinite(single[:, [0, -1]]).all() else np.sort(y)
-
-
-def _sorted(y: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sort each row and carry the weights along.
-
-    Positions ride in the lowest bits, as sorting values is several times quicker than argsort.
-    Only values within 4e-16·n of each other, relatively, can change places.
-    """
-    mask = (1 << y.shape[1].bit_length()) - 1
-    packed = np.clip(y, -1e300, 1e300, order="C").view(np.int64)
-    packed &= ~mask
-    packed |= np.arange(y.shape[1])
-    packed.view(float).sort()
-    packed &= mask
-    ascending = np.empty(y.shape)
-    for row, order, out in zip(y, packed, ascending, strict=True):
-        row.take(order, out=out, mode="clip")
-    return ascending, weight.take(packed, mode="clip")

@@ -1,6 +1,6 @@
 """Design matrices: learnt from one table, and built again for another."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from itertools import product
 from typing import Any
@@ -111,20 +111,28 @@ class Design:
         self, new_table: pd.DataFrame, *, what: str = "the census", dtype: Any = np.float64
     ) -> np.ndarray:
         """The same columns for other rows, in column-major order."""
-        require_columns(new_table, self.columns, what=what)
-        if len(new_table) == 0:
-            return np.empty((0, len(self.names)), dtype=dtype)
+        return next(self.blocks(new_table, max(len(new_table), 1), what=what, dtype=dtype))
+
+    def blocks(
+        self, table: pd.DataFrame, rows: int, *, what: str, dtype: Any = np.float64
+    ) -> Iterator[np.ndarray]:
+        """`build`, so many rows at a time."""
+        require_columns(table, self.columns, what=what)
+        if len(table) == 0:
+            yield np.empty((0, len(self.names)), dtype=dtype)
+            return
         try:
-            values = self._values(new_table, what)
+            values = self._values(table, what)
         except DataError as error:
             raise DataError(str(error) if what in str(error) else f"In {what}: {error}") from None
-        matrix = self._assemble(values, len(new_table), dtype)
-        at = len(self._recipe)
-        for columns, names in self.added:
-            found = columns(new_table, what)
-            matrix[:, at : at + len(names)] = np.column_stack([found[name] for name in names])
-            at += len(names)
-        return matrix
+        added = [(columns(table, what), names) for columns, names in self.added]
+        further = [np.asarray(found[name]) for found, names in added for name in names]
+        for start in range(0, len(table), rows):
+            span, size = slice(start, start + rows), min(rows, len(table) - start)
+            matrix = self._assemble({k: each[span] for k, each in values.items()}, size, dtype)
+            for at, column in enumerate(further, len(self._recipe)):
+                matrix[:, at] = column[span]
+            yield matrix
 
     def offset(self, table: pd.DataFrame, *, what: str = "the census") -> np.ndarray | None:
         """The sum of the formula's offsets in each row, if it has any."""

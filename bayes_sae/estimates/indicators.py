@@ -108,6 +108,14 @@ class Ordered(Indicator):
 
     needs_order = True
 
+    @property
+    def cuts(self) -> tuple[float, ...] | None:
+        """The shares of the weight at which it needs single units; None if it needs them all.
+
+        Elsewhere, nearly equal values may be replaced by their mean.
+        """
+        return None
+
     def of_many(self, y: np.ndarray, weights: np.ndarray, line: Any = None) -> np.ndarray:
         return self.of_ordered(y, weights, np.cumsum(weights, axis=-1))
 
@@ -122,6 +130,10 @@ class Quantile(Ordered):
 
     probability: float
 
+    @property
+    def cuts(self) -> tuple[float, ...]:
+        return (self.probability,)
+
     def of_ordered(self, y: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:
         # The allowance keeps an exact tie from being decided by rounding.
         target = self.probability * reached[..., -1:] * (1 - 1e-12)
@@ -131,18 +143,23 @@ class Quantile(Ordered):
 class Gini(Ordered):
     """Σᵢ Σⱼ wᵢ wⱼ |yᵢ − yⱼ| / (2 Σ w · Σ w y)."""
 
+    cuts = ()
+
     @property
     def bounds(self) -> tuple[float, float]:
         return (0.0, np.inf)
 
     def of_ordered(self, y: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", divide="ignore"):
-            ranked = np.vecdot(y, weights * (2 * reached - weights))
-            return ranked / (reached[..., -1] * np.vecdot(y, weights)) - 1
+            incomes = y * weights
+            ranked = 2 * np.vecdot(incomes, reached) - np.vecdot(incomes, weights)
+            return ranked / (reached[..., -1] * incomes.sum(axis=-1)) - 1
 
 
 class QuintileShare(Ordered):
     """The income of the richest fifth over that of the poorest; a unit on a boundary is split."""
+
+    cuts = (_QUINTILE, 1 - _QUINTILE)
 
     @property
     def bounds(self) -> tuple[float, float]:

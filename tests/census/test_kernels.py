@@ -3,11 +3,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from bayes_sae.census import bundles, kernels
+from bayes_sae.census import bundles, kernels, ordering
 from bayes_sae.census.moment_kernel import moment_kernel
 from bayes_sae.census.predictor import Normal, StudentT
 from bayes_sae.census.streams import Stream
 from bayes_sae.census.transforms import BoxCox, Identity, Log
+from bayes_sae.estimates.indicators import resolve_indicators
 
 KEYS = kernels.combine(np.zeros(2_000, np.uint64), np.arange(2_000, dtype=np.uint64))
 
@@ -62,3 +63,39 @@ def test_transforms_invert_and_know_their_slope(transform):
     assert_allclose(np.exp(transform.log_jacobian(y)), slope, rtol=1e-6)
     if isinstance(transform, BoxCox):
         assert_allclose(transform.forward(y), special.boxcox(y + 2, transform.power))
+
+
+LAWS = {
+    "lognormal": lambda rng, size: rng.lognormal(7, 0.8, size),
+    "very unequal": lambda rng, size: rng.lognormal(0, 2.5, size),
+    "heavy tails": lambda rng, size: np.exp(rng.standard_t(3, size) / 2),
+    "some negative": lambda rng, size: rng.normal(1, 1, size),
+    "nearly equal": lambda rng, size: rng.normal(1e9, 1e4, size),
+    "counts": lambda rng, size: rng.poisson(3, size).astype(float),
+    "large counts": lambda rng, size: rng.poisson(3_000, size).astype(float),
+    "mostly zero": lambda rng, size: rng.random(size) * (rng.random(size) < 0.1),
+}
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("law", LAWS)
+def test_binned_populations_give_exact_quantiles_and_a_close_gini(law, weighted):
+    rng = np.random.default_rng(0)
+    y = LAWS[law](rng, (5, 20_000))
+    weight = rng.integers(1, 9, 20_000).astype(float) if weighted else np.ones(20_000)
+    names = ["gini", "quantile_0.9", "median", "quantile_0.001", "quintile_share_ratio"]
+    indicators = resolve_indicators(names)
+    values, carried = ordering.ordered(y, weight, ordering.cuts_of(indicators))
+    if law in ("lognormal", "heavy tails", "some negative", "nearly equal"):
+        assert values.shape[1] < 3_000
+    for i in indicators:
+        exact = [i.of(row, weight) for row in y]
+        assert_allclose(i.of_many(values, carried), exact, rtol=2e-5 if i.name == "gini" else 1e-11)
+
+
+@pytest.mark.parametrize("odd", [np.inf, -np.inf, np.nan])
+def test_a_value_that_is_no_number_is_not_lost_in_a_bin(odd):
+    y = np.random.default_rng(0).lognormal(size=(1, 9_000))
+    y[0, 17] = odd
+    values, _ = ordering.ordered(y, np.ones(9_000), np.array([0.5]))
+    assert_allclose(values, np.sort(y))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,10 +47,11 @@ class BayesianNestedErrorFit(NestedErrorFit, BayesianFit["NestedError"]):
     def _from_census(self, request: CensusRequest, *, draws: int | None = None) -> Any:
         wanted = min(_CENSUS_DRAWS, self.posterior.n_draws) if draws is None else draws
         results = request.draws(self._drawn(wanted).predictor(request.new_rows))
+        found = request.summarised(results, self.method)
         for name in (i.name for i in request.indicators if not _is_bounded(i)):
-            for result in results:
-                _warn_of_wild_draws(name, result.domains, result.draws[name])
-        return request.summarised(results, self.method)
+            for level in found.values() if isinstance(found, dict) else [found]:
+                _warn_of_wild_draws(name, level.domains, level.measures[name])
+        return found
 
     def _from_means(self, request: MeansRequest, *, draws: int | None = None) -> Estimates:
         means = area_means(self.model, self._drawn(draws).predictor(), request)
@@ -115,12 +116,16 @@ def _is_bounded(indicator: Indicator) -> bool:
     return isinstance(indicator, Poverty | Gini) or bool(np.isfinite(indicator.bounds).all())
 
 
-def _warn_of_wild_draws(name: str, domains: pd.DataFrame, draws: np.ndarray) -> None:
+def _warn_of_wild_draws(name: str, domains: pd.DataFrame, found: Measure) -> None:
     """A back-transformed mean can have so long a tail that a few draws decide its average."""
-    found = Measure.from_draws(draws, np.zeros(len(domains), bool))
-    lower, upper = found.limits(0.95)
-    wild = (found.se > upper - lower) & (upper > lower)
-    if len(draws) >= 100 and wild.any():
+    if found.draws is None or len(found.draws) < 100:
+        return
+    # The central 60% of any fifth of the draws lie within the interval, which clears most domains.
+    lower, upper = replace(found, draws=found.draws[: len(found.draws) // 5]).limits(0.6)
+    wild = found.se > upper - lower
+    lower, upper = replace(found, draws=found.draws[:, wild]).limits(0.95)
+    wild[wild] = (found.se[wild] > upper - lower) & (upper > lower)
+    if wild.any():
         warn(
             f"A few extreme draws dominate the estimate and se of {name!r} in "
             f"{plural(int(wild.sum()), 'domain')}: {listing(labels(domains[wild]))}. Their "

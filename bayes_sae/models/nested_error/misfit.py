@@ -156,10 +156,14 @@ def complaints(
 ) -> list[str]:
     """A warning, if a difference is beyond chance and large beside the estimates' own errors."""
     areas = Grouping(domains(model.survey, model.area)[1], model.unit_weights)
-    group, frames, found = _groups(units.fixed), [each.to_frame() for each in results], []
+    group, found = _groups(units.fixed), []
     for name, own in table.groupby("indicator", sort=False):
         overall, parts = own.iloc[0], own.iloc[1:]
-        ses = [frame.loc[frame["indicator"] == name, "se"].dropna() for frame in frames]
+        ses = [
+            pd.Series(each.measures[str(name)].se).dropna()
+            for each in results
+            if name in each.measures
+        ]
         se = min((each.median() for each in ses if len(each)), default=0.0)
         least = max(_MATTERS * se, _NEGLIGIBLE * abs(overall["observed"]))
         if overall["p_value"] < LEVEL and abs(overall["difference"]) > least:
