@@ -100,7 +100,7 @@ def test_a_leading_axis_of_draws_is_run_row_by_row(draws):
 
 
 def test_derivatives_that_share_their_room_stay_apart():
-    rng, x = np.random.default_rng(0), variable(300)
+    rng, x = np.random.default_rng(0), ex.variable(300)
     pool, fixed = [x, x * rng.normal(size=300)], rng.normal(size=300)
     steps = [
         lambda a, b: np.tanh(a * b),
