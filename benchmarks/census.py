@@ -24,6 +24,7 @@ from benchmarks.measuring import apart, peak_gb, timed
 
 RECORDS, BATCH, DRAWS = 4_266_953, 131_072, 1_000
 LINE, BLOCKED = 950.0, 4 * BATCH
+WARM_UP = 24_000  # records, enough to load every kernel
 
 
 def generate(path, records, shuffle):
@@ -45,7 +46,7 @@ def prepare(path, form, scale):
     data = generate(path, round(RECORDS * scale), form == "shuffled")
     path.with_suffix(".pickle").write_bytes(pickle.dumps((data.formula, data.survey)))
     small = path.with_name("small.parquet")
-    sae.datasets.synthetic_census(small, records=8_000, areas=4)
+    sae.datasets.synthetic_census(small, records=WARM_UP, areas=4)
     for each in [small, *[path] * (form == "blocks")]:
         table = pq.read_table(each).slice(0, BLOCKED)
         pq.write_table(table.append_column("block", [np.arange(len(table)) // 20]), each, BATCH)
@@ -126,7 +127,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "census.parquet"
         data = apart(generate, path, records, asked.shuffle)
-        sae.datasets.synthetic_census(path.with_name("warm.parquet"), records=8_000, areas=4)
+        sae.datasets.synthetic_census(path.with_name("warm.parquet"), records=WARM_UP, areas=4)
         print(f"{data}, 44 coefficients")
         print(apart(fit_survey, data, path, asked.variance))
         base = report("Floor, 1,000 draws", apart(measure, floor, path))

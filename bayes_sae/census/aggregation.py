@@ -1,6 +1,7 @@
 """The second pass over a census: each cell goes to closed forms or to simulation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 from bayes_sae.census.area_table import JoinedSource
 from bayes_sae.census.cells import Cells, Observed, check_size
 from bayes_sae.census.lattice import NotTabulated
-from bayes_sae.census.model import CensusModel, Rows
+from bayes_sae.census.model import CensusModel, Rows, runs
 from bayes_sae.census.moments import Moments, choose_moments
-from bayes_sae.census.partition import Pieces, Shelf, by_piece, linked_cells, plan_pieces
+from bayes_sae.census.partition import Shelf, by_piece, linked_cells, plan_pieces
 from bayes_sae.census.simulation import Simulation, Task
 from bayes_sae.census.source import Batch
 from bayes_sae.census.streams import KeyHasher
@@ -22,6 +23,7 @@ from bayes_sae.parallel import is_cluster, run_tasks
 
 # From this effective size on, a cell's unit noise is drawn in one piece from its moments.
 LARGE_CELL = 1_000
+_CHANGED = "The records changed while they were being read. Run again."
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +44,15 @@ class _Reader:
             hasher = KeyHasher(table)
             cell = self.cells.find(hasher(list(self.cells.table.columns)))
             if (cell < 0).any():
-                raise DataError("The records changed while they were being read. Run again.")
+                raise DataError(_CHANGED)
             rows = model.rows(table, cell, hasher)
         inhabited = rows.value("count") > 0
         chosen = np.flatnonzero(self.summed[cell] & inhabited)
         if len(chosen):
             chosen = chosen[np.argsort(self.moments.order(rows)[chosen])]
         summed = rows[chosen]
-        present, local = np.unique(summed.cell, return_inverse=True)
+        first, local = runs(summed.cell)
+        present = summed.cell[first]
         sums = np.zeros((len(present), self.moments.slots, model.draws))
         if len(summed):
             self.moments.add(summed, local, sums)
@@ -95,21 +98,20 @@ class Aggregation:
             for domain in self.domains
         ]
         sums = np.zeros((summed.sum(), moments.slots, model.draws))
-        reader, units = _Reader(moments, cells, summed, piece_of_cell), cells.units
-        with Shelf() as shelf:
-            for rows in self._read(reader, source, parts, sums, running):
-                shelf.add(int(piece_of_cell[rows.cell[0]]), rows)
-            tasks = [
-                Task(
-                    group,
-                    cells.keys[group],
-                    [domain[group] for domain in self.domains],
-                    Pieces(shelf, np.unique(piece_of_cell[group[units[group] > 0]]).tolist()),
-                    self.observed.within(group),
-                )
-                for group in groups
-            ]
-            for result in run_tasks(simulation, tasks, label="Simulating", **running):
+        reader = _Reader(moments, cells, summed, piece_of_cell)
+        # Where all is simulated, a task starts once its rows are in, so a sorted census need not
+        # go to disk. Two pools of processes, though, would double the memory.
+        early = not summed.any() and running["scheduler"] in (None, "threads", "serial")
+        reading = running | {"progress": False} if early else running
+        with Shelf() as shelf, closing(self._read(reader, source, parts, sums, reading)) as rows:
+            ready = self._shelve(rows, groups, piece_of_cell, shelf)
+            tasks = (
+                self._task(groups[k], piece_of_cell, shelf)
+                for k in (ready if early else sorted(ready))
+            )
+            for result in run_tasks(
+                simulation, tasks, label="Simulating", total=len(groups), **running
+            ):
                 for each in totals:
                     each.add(result.cells, result.totals)
                 for (level, domain, name), values in result.whole.items():
@@ -119,9 +121,37 @@ class Aggregation:
             results |= each.finish(cells)
         return [{i.name: level[i.name] for i in self.indicators} for level in found]
 
+    def _shelve(
+        self, arriving: Iterable[Rows], groups: list[Any], piece_of_cell: Any, shelf: Shelf
+    ) -> Iterator[int]:
+        """File the rows, and yield the number of each group of cells once it has them all."""
+        units, group_of_cell = self.cells.units, np.empty(len(piece_of_cell), int)
+        for k, group in enumerate(groups):
+            group_of_cell[group] = k
+        awaited = [units[group].sum() for group in groups]
+        yield from (k for k, count in enumerate(awaited) if not count)
+        for rows in arriving:
+            k = group_of_cell[rows.cell[0]]
+            shelf.add(int(piece_of_cell[rows.cell[0]]), rows)
+            awaited[k] -= rows.value("count").sum()
+            if not awaited[k]:
+                yield k
+        if any(awaited):
+            raise DataError(_CHANGED)
+
+    def _task(self, group: np.ndarray, piece_of_cell: np.ndarray, shelf: Shelf) -> Task:
+        pieces = np.unique(piece_of_cell[group])
+        return Task(
+            group,
+            self.cells.keys[group],
+            [domain[group] for domain in self.domains],
+            shelf.take(pieces[pieces >= 0].tolist()),
+            self.observed.within(group),
+        )
+
     def _read(
         self, reader: _Reader, source: JoinedSource, parts: int, sums: np.ndarray, running: Any
-    ) -> Iterator[Rows]:
+    ) -> Generator[Rows, None, None]:
         """Add the summed cells' moments to ``sums``, and yield the other rows by piece."""
         place, columns = np.cumsum(reader.summed) - 1, [*self.cells.table.columns]
         pieces = source.parts(

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_sae.census.kernels import compiled, departures, exp, f32, inlined, u64
+from bayes_sae.census.kernels import compiled, exp, f32, inlined, u64
+from bayes_sae.census.product import departures
 
 BLOCK = 256  # draws at a time
 TILE = 384  # rows at a time, so that a tile of η stays in the core's own cache

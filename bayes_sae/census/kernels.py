@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 from bayes_sae.numerics.native import jit
 
 f32, u64 = np.float32, np.uint64
+_RUN = 1_024  # values of noise that go through each step together
 # Reassociation is left out: it would undo the rounding trick in exp.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -123,50 +124,64 @@ def _sine(a: Any) -> Any:
     return a * (((series * aa + f32(1 / 120)) * aa - f32(1 / 6)) * aa + f32(1))
 
 
-@inlined
-def _fill_bits(key: Any, others: Any, bits: Any) -> None:
-    """Loops that mix 64-bit and 32-bit values fill only half of each register, so this is apart."""
-    for j in range(len(others)):
-        bits[j] = _mix(key + others[j])
+@compiled
+def _polar(first: Any, second: Any, bits: Any, logs: Any, angles: Any) -> None:
+    """For every pairing, the log of a uniform, and an angle within ±π/2 from the other 32 bits.
+
+    Here and in its callers each step has its own loop. A loop that mixes 64 and 32 bits fills only
+    half of each register, and one with a long chain of steps leaves the processor waiting.
+    """
+    for i in range(len(first)):
+        key, row = first[i], bits[i * len(second) :]
+        for j in range(len(second)):
+            row[j] = _mix(key + second[j])
+    halves = bits.view(np.int32)
+    for j in range(len(logs)):
+        upper = np.int32(np.uint32(halves[2 * j + 1]) >> np.uint32(1))
+        logs[j] = (f32(upper) + f32(0.5)) * f32(2.0**-31)
+        angles[j] = f32(halves[2 * j]) * f32(np.pi * 2.0**-32)
+    for j in range(len(logs)):
+        logs[j] = log(logs[j])
 
 
 @inlined
-def _log_uniform(halves: Any, j: int) -> Any:
-    """From the upper half of the jth 64 bits. The lower half gives an angle."""
-    upper = np.int32(np.uint32(halves[2 * j + 1]) >> np.uint32(1))
-    return log((f32(upper) + f32(0.5)) * f32(2.0**-31))
+def _noise_room(first: Any, second: Any) -> Any:
+    """The result, the rows to do at a time, and their bits and angles."""
+    width = len(second)
+    rows = max(_RUN // max(width, 1), 1)
+    out = np.empty((len(first), width), np.float32)
+    return out, rows, np.empty(rows * width, np.uint64), np.empty(rows * width, np.float32)
 
 
 @compiled
 def normals(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A standard normal for every pairing of two hashes, by the Box–Muller transform."""
-    out, bits = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.uint64)
-    halves = bits.view(np.int32)
-    for i in range(len(first)):
-        row = out[i]
-        _fill_bits(first[i], second, bits)
-        for j in range(len(second)):
-            radius = np.sqrt(abs(f32(-2) * _log_uniform(halves, j)))
-            row[j] = radius * _sine(f32(halves[2 * j]) * f32(np.pi * 2.0**-32))
+    out, rows, bits, angles = _noise_room(first, second)
+    for i in range(0, len(first), rows):
+        run = out[i : i + rows].reshape(-1)
+        _polar(first[i : i + rows], second, bits, run, angles)
+        for j in range(len(run)):
+            run[j] = np.sqrt(abs(f32(-2) * run[j])) * _sine(angles[j])
     return out
 
 
 @compiled
 def students(first: np.ndarray, second: np.ndarray, df: np.ndarray) -> np.ndarray:
     """Student's t with the ``df`` of the second hash, by the polar method of Bailey (1994)."""
-    out, bits = np.empty((len(first), len(second)), np.float32), np.empty(len(second), np.uint64)
-    halves, cosines, rates = bits.view(np.int32), np.empty(len(second), np.float32), f32(2) / df
-    for i in range(len(first)):
-        row = out[i]
-        _fill_bits(first[i], second, bits)
-        for j in range(len(second)):
-            row[j] = abs(_log_uniform(halves, j) * rates[j])
-            cosines[j] = _sine(f32(np.pi / 2) - abs(f32(halves[2 * j])) * f32(np.pi * 2.0**-31))
-        for j in range(len(second)):
-            power = row[j]
+    out, rows, bits, angles = _noise_room(first, second)
+    degrees, rates = np.empty_like(angles), np.empty_like(angles)
+    for j in range(len(angles)):
+        degrees[j] = df[j % len(df)]
+        rates[j] = f32(2) / degrees[j]
+    for i in range(0, len(first), rows):
+        run = out[i : i + rows].reshape(-1)
+        _polar(first[i : i + rows], second, bits, run, angles)
+        for j in range(len(run)):
+            power = abs(run[j] * rates[j])
             series = ((power * f32(1 / 24) + f32(1 / 6)) * power + f32(0.5)) * power + f32(1)
-            square = df[j] * (power * series if power < f32(0.1) else exp(power) - f32(1))
-            row[j] = np.sqrt(square) * cosines[j]
+            run[j] = degrees[j] * (power * series if power < f32(0.1) else exp(power) - f32(1))
+        for j in range(len(run)):
+            run[j] = np.sqrt(run[j]) * _sine(f32(np.pi / 2) - f32(2) * abs(angles[j]))
     return out
 
 
@@ -184,29 +199,6 @@ def widen(noise: Any, first: Any, second: Any, reached: Any, factors: Any) -> No
                 chosen[j] = factor if shares[j] > limit else chosen[j]
         for j in range(len(second)):
             row[j] *= chosen[j]
-
-
-@inlined
-def departures(loading: Any, beta: Any, effect: Any, start: int, tile: Any) -> None:
-    """Fill a tile with η of the rows from ``start`` on, less the base and their groups' effects."""
-    x, offset, slopes, group = loading
-    np.dot(x[start : start + len(tile)], beta, tile)
-    for i in range(len(tile)):
-        row, shift = tile[i], offset[start + i]
-        if shift != 0:
-            for j in range(len(row)):
-                row[j] += shift
-        for k in range(slopes.shape[1]):
-            value, slope = slopes[start + i, k], effect[group[start + i], 1 + k]
-            if value != 0:
-                for j in range(len(row)):
-                    row[j] += value * slope[j]
-
-
-@compiled
-def fill_departures(loading: Any, beta: Any, effect: Any, tile: Any) -> None:
-    """`departures` of all the rows."""
-    departures(loading, beta, effect, 0, tile)
 
 
 @compiled

@@ -184,7 +184,7 @@ def _windows(nodes: Any, width: int, growth: Any, sds: Any) -> Any:
 def _average(table: Any, start: Any, stride: Any, count: int, weight: Any, j: int) -> Any:
     """The weighted means of `LANES` adjacent functions, over ``count`` points."""
     w, ratio, decay = weight[at(_WEIGHT, j)], weight[at(_RATIO, j)], weight[at(_DECAY, j)]
-    total, sums = f32(0), no_lanes()  # type: ignore[call-arg, var-annotated, unused-ignore]
+    total, sums = f32(0), no_lanes()
     for _ in range(count):
         sums = add_lanes(sums, w, table, start)
         total, w, ratio, start = total + w, w * ratio, ratio * decay, start + stride
@@ -225,7 +225,7 @@ def _add_nodes(
                     for lane in range(0, functions, LANES):
                         sums, factor = _average(flat, u64(start + lane), stride, count, weight, j)
                         for k in range(LANES):
-                            raw[u64(lane + k), u64(j)] += lane_of(sums, k) * (factor * shares[c])  # type: ignore[call-arg, unused-ignore]
+                            raw[u64(lane + k), u64(j)] += lane_of(sums, k) * (factor * shares[c])
         cell = out[index[i, CELL]]
         for f in range(len(headcounts)):
             mean, target = raw[f], cell[f, first_draw:]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_sae.census import kernels
+from bayes_sae.census import kernels, product
 from bayes_sae.census.area_table import built
 from bayes_sae.census.levels import KeyedEffect
 from bayes_sae.census.lines import Lines
@@ -106,7 +106,7 @@ class Loading:
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """What `kernels.departures` reads."""
+        """What `product.departures` reads."""
         return self.x, self.offset, self.slopes, self.group
 
 
@@ -237,7 +237,7 @@ class CensusModel:
         """(rows, columns) η in float64, with its effects drawn or at their centres."""
         effect = self.effect_table(loading.heads, stream, drawn=drawn)
         tile = np.empty((len(loading.x), len(stream.draws)), np.float32)
-        kernels.fill_departures(loading.arrays, self.beta(stream.draws), effect, tile)
+        product.departures(loading.arrays, self.beta(stream.draws), effect, 0, tile)
         return tile + (effect[:, 0] + self.base[stream.draws])[loading.group]
 
     def effect_variance(self, rows: Rows, draws: np.ndarray) -> np.ndarray:

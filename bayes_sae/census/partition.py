@@ -3,7 +3,7 @@
 import pickle
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from bayes_sae.errors import LimitError
 
 MEMORY_BYTES = 2**27  # held before spilling
 PIECE_UNITS = 2**14
+_LONE_UNITS = 2**12  # From this size on a label has its own task, which then waits for no other.
 MOST_UNITS = 30_000_000  # simulated together
 
 
@@ -35,7 +36,7 @@ class Shelf:
     def add(self, piece: int, rows: Rows) -> None:
         """File more rows of a piece."""
         self._held.setdefault(piece, []).append(rows)
-        self._bytes += sum(array.nbytes for array in rows.arrays)
+        self._bytes += _bytes(rows)
         if self._bytes > MEMORY_BYTES:
             self._spill()
 
@@ -52,24 +53,33 @@ class Shelf:
             ) from error
         self._held, self._bytes = {}, 0
 
-    def get(self, piece: int) -> Rows:
-        """All the rows of a piece."""
-        parts = list(self._held.get(piece, []))
-        if self._folder and (self._folder / str(piece)).exists():
-            with (self._folder / str(piece)).open("rb") as file:
-                while file.peek(1):
-                    parts.append(pickle.load(file))
-        return Rows.join(parts)
+    def take(self, numbers: Iterable[int]) -> "Pieces":
+        """Hand over pieces to which nothing more will be added."""
+        held = {number: self._held.pop(number, []) for number in numbers}
+        self._bytes -= sum(_bytes(rows) for parts in held.values() for rows in parts)
+        return Pieces(held, self._folder)
+
+
+def _bytes(rows: Rows) -> int:
+    return sum(array.nbytes for array in rows.arrays)
 
 
 class Pieces:
     """Pieces that are read when wanted, or when they are sent to another process."""
 
-    def __init__(self, shelf: Shelf, numbers: Sequence[int]) -> None:
-        self._shelf, self._numbers = shelf, numbers
+    def __init__(self, held: dict[int, list[Rows]], folder: Path | None) -> None:
+        self._held, self._folder = held, folder
 
     def __iter__(self) -> Iterator[Rows]:
-        return map(self._shelf.get, self._numbers)
+        return map(self._whole, self._held)
+
+    def _whole(self, piece: int) -> Rows:
+        parts = list(self._held[piece])
+        if self._folder and (self._folder / str(piece)).exists():
+            with (self._folder / str(piece)).open("rb") as file:
+                while file.peek(1):
+                    parts.append(pickle.load(file))
+        return Rows.join(parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)
@@ -78,7 +88,7 @@ class Pieces:
 def by_piece(rows: Rows, pieces: np.ndarray) -> list[Rows]:
     """The rows of each piece, without those of piece −1."""
     kept = np.flatnonzero(pieces >= 0)
-    order = kept[np.argsort(pieces[kept])]
+    order = kept[np.argsort(pieces[kept], kind="stable")]
     return (
         [rows[index] for index in np.split(order, runs(pieces[order])[0][1:])] if len(kept) else []
     )
@@ -104,7 +114,8 @@ def plan_pieces(
 
     A task holds whole labels, and a piece whole cells. Both depend on the sizes alone.
     """
-    largest = np.bincount(label[cells], units[cells]).max(initial=0)
+    sizes = np.bincount(label[cells], units[cells])
+    largest, lone = sizes.max(initial=0), sizes >= _LONE_UNITS
     if largest > MOST_UNITS:
         raise LimitError(
             f"These indicators need {largest:,.0f} units simulated together, and the limit is "
@@ -114,8 +125,8 @@ def plan_pieces(
     piece_of_cell = np.full(len(units), -1)
     tasks: list[list[int]] = []
     piece, in_piece, in_task, last = -1, 0, PIECE_UNITS, -1
-    for cell in cells[np.argsort(label[cells], kind="stable")].tolist():
-        if label[cell] != last and in_task >= PIECE_UNITS:
+    for cell in cells[np.lexsort((label[cells], lone[label[cells]]))].tolist():
+        if label[cell] != last and (in_task >= PIECE_UNITS or lone[label[cell]]):
             tasks.append([])
             in_task, in_piece = 0, PIECE_UNITS
         if units[cell]:

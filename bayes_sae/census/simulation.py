@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_sae.census import kernels, units
+from bayes_sae.census import kernels, product, units
 from bayes_sae.census.cells import Observed
 from bayes_sae.census.model import CensusModel, Loading, Rows, as_slice, runs
 from bayes_sae.census.ordering import cuts_of, ordered
@@ -60,7 +60,7 @@ class Simulation:
                 rows = _canonical(piece)
                 shelf.add(number, rows)
                 parts.append((rows.cell, rows.value("weight").copy(), rows.lines))
-            pieces = len(parts)
+            pieces = shelf.take(range(len(parts)))
             cell, weight, lines = map(
                 np.concatenate, zip(*parts, (known.cell, known.weight, known.lines), strict=True)
             )
@@ -81,7 +81,7 @@ class Simulation:
             held = np.empty((len(streams[0].draws), len(cell) if others else 0))
             for stream in streams:
                 y = held[: len(stream.draws)]
-                tiles = self._tiles(map(shelf.get, range(pieces)), keys, stream)
+                tiles = self._tiles(pieces, keys, stream)
                 self._collect(tiles, stream, (weight, cell, lines), totals, y)
                 if others:
                     y[:, predicted:] = known.y
@@ -164,7 +164,7 @@ class Simulation:
         for span in (slice(start, start + step) for start in range(0, len(rows), step)):
             noise = np.ascontiguousarray(stream.noise(model.residuals.noise, "units", keys[span]).T)
             tile, arrays = np.empty(noise.shape, "f4"), tuple(each[span] for each in loading.arrays)
-            kernels.fill_departures(arrays, beta, effects, tile)
+            product.departures(arrays, beta, effects, 0, tile)
             spread = sds, own[span], scale[span], noise
             small = units.disturb(tile, effects, loading.group[span], *spread)
             yield units.responses(transform, model.base[draws], tile, model.typical_sd, small=small)

@@ -162,7 +162,7 @@ class Design:
 
     def _values(self, table: pd.DataFrame, what: str) -> dict[str, np.ndarray]:
         return {
-            label: f.codes(table, what) if isinstance(f, CategoricalFactor) else f.values(table)
+            label: f.codes(table, what) if isinstance(f, CategoricalFactor) else f.compact(table)
             for label, f in self._factors.items()
         }
 
@@ -214,7 +214,7 @@ class Design:
                     value = value == j
                 elif value.ndim == 2:
                     value = value[:, j]
-                column = value if column is None else column * value
+                column = value if column is None else np.multiply(column, value, dtype=float)
             matrix[:, at] = 1 if column is None else column
         return matrix
 

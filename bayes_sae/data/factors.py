@@ -38,6 +38,14 @@ class NumericFactor:
         with np.errstate(all="ignore"):  # reported below, with the rows
             return self._finite(self._evaluate(self.node, table), table)
 
+    def compact(self, table: pd.DataFrame) -> np.ndarray:
+        """`values`, but a column of whole numbers, which needs no check, is not copied."""
+        if self.node.kind == "column":
+            series = table[self.node.value]
+            if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
+                return series.to_numpy()
+        return self.values(table)
+
     def _finite(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
         bad = ~np.isfinite(values)
         refuse_rows(

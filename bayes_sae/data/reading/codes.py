@@ -58,9 +58,11 @@ def warn_of_codes(table: pd.DataFrame, options: Options, origin: str, told: set[
 
 def suspects(series: pd.Series) -> list[float]:
     """The values at either end of a column that are spelt like codes, and stand apart."""
-    if not series.count():
+    plain = isinstance(series.dtype, np.dtype)  # Then NumPy is several times quicker than pandas.
+    held = series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)
+    if not len(held):
         return []
-    least, most = float(series.min()), float(series.max())
+    least, most = float(np.fmin.reduce(held)), float(np.fmax.reduce(held))
     if not (_is_code(most) and most > 0) and not (_is_code(least) and least < 0):
         return []
     values, counts = np.unique(series.dropna().to_numpy(dtype=float), return_counts=True)
