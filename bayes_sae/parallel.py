@@ -39,13 +39,15 @@ def run_tasks(
     label: str,
     progress: bool | None = None,
     total: int | None = None,
+    uneven: bool = False,
 ) -> Iterator[R]:
     """Yield ``function(task)`` for each task, in order.
 
     ``scheduler`` is ``"threads"`` (the default), ``"serial"``, ``"processes"``, or a Dask client or
     address. Tasks are taken only a little ahead of the results, so they may come from a stream
-    (``total`` then sizes the progress bar). ``function`` is sent to each worker once: bind large
-    shared data to it. Within a task, the default is to run serially and quietly.
+    (``total`` then sizes the progress bar); further if they are ``uneven``, so that a long one
+    leaves no worker idle. ``function`` is sent to each worker once: bind large shared data to it.
+    Within a task, the default is to run serially and quietly.
 
     >>> list(run_tasks(abs, [-1, 2], label="Example"))
     [1, 2]
@@ -57,16 +59,16 @@ def run_tasks(
     else:
         pool = choose(_POOLS, "threads" if scheduler is None else scheduler, "scheduler")
     total = len(tasks) if isinstance(tasks, Sized) else total
-    return _results(pool(function), tasks, progress_bar(label, total, progress))
+    return _results(pool(function), tasks, progress_bar(label, total, progress), uneven)
 
 
-def _results(pool: Any, tasks: Iterable[Any], bar: Any) -> Iterator[Any]:
+def _results(pool: Any, tasks: Iterable[Any], bar: Any, uneven: bool) -> Iterator[Any]:
     pending: deque[Any] = deque()
     with pool as (submit, ahead), bar as advance:
         try:
             for task in tasks:
                 pending.append(submit(task))
-                if len(pending) > ahead:
+                if len(pending) > ahead * (4 if uneven else 1):
                     yield pending.popleft().result()
                     advance(1)
             while pending:

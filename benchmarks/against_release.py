@@ -3,7 +3,9 @@
     python -m benchmarks.against_release COMMIT [--jobs nested census ...]
 
 Each job runs in a fresh process on each side, after a small one has loaded the kernels. New York
-takes five seeds, but one for the first release, which is too slow for more.
+takes five seeds, but one for the first release, which is too slow for more. A census job and its
+floor take turns, three times or for a minute, and the quickest of each counts. Memory is that
+of the first turn.
 """
 
 import argparse
@@ -84,9 +86,12 @@ def census(job, folder, *, adaptive=False, errors="normal", form="sorted", **opt
     model.fit(seed=0, draws=10, tune=10, chains=1)
     fit, fitting, _ = timed(model.fit, seed=1, **length)
     getattr(census, job)(fit, small, **options)
-    seconds = timed(getattr(census, job), fit, path, **options)[1]
-    floors = seconds / timed(census.floor, fit, path)[1]
-    return {"seconds": seconds, "floors": floors, "fit": fitting}
+    times, floors, memory = [], [], None
+    while len(times) < 3 and sum(times) < 60:
+        times.append(timed(getattr(census, job), fit, path, **options)[1])
+        memory = memory or peak_gb()
+        floors.append(timed(census.floor, fit, path)[1])
+    return {"seconds": min(times), "floors": min(times) / min(floors), "fit": fitting, "GB": memory}
 
 
 def script(folder):
@@ -117,7 +122,9 @@ def measure(job, folder):
 
     if _is_first():  # The benchmarks read the design, which was private there.
         sae.GLMM.design = sae.NestedError.design = property(attrgetter("_design"))
-    print(json.dumps({k: round(v, 2) for k, v in (JOBS[job](folder) | {"GB": peak_gb()}).items()}))
+    found = JOBS[job](folder)
+    found.setdefault("GB", peak_gb())
+    print(json.dumps({k: round(v, 2) for k, v in found.items()}))
 
 
 def main():

@@ -109,9 +109,8 @@ class Aggregation:
                 self._task(groups[k], piece_of_cell, shelf)
                 for k in (ready if early else sorted(ready))
             )
-            for result in run_tasks(
-                simulation, tasks, label="Simulating", total=len(groups), **running
-            ):
+            options = {"total": len(groups), "uneven": bool(others), **running}
+            for result in run_tasks(simulation, tasks, label="Simulating", **options):
                 for each in totals:
                     each.add(result.cells, result.totals)
                 for (level, domain, name), values in result.whole.items():

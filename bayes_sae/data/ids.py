@@ -40,7 +40,10 @@ def id_codes(
     Unless ``quiet``, ids that look like two spellings of one get a warning.
     """
     codes, keys, distinct = _factorise(values, what)
-    if not quiet and distinct.dtype.kind not in "biufmM":
+    if distinct.dtype.kind in "iu":  # One spelling each, and in the order of their keys.
+        ascending = distinct.argsort()
+        return np.argsort(ascending)[codes], distinct.take(ascending)
+    if not quiet and distinct.dtype.kind not in "bfmM":
         _warn_of_twins(keys, distinct.name)
     # Where one id has several spellings, the choice among them must not follow the row order.
     chosen: dict[str, int] = {}

@@ -1,3 +1,5 @@
+import os
+import tempfile
 from dataclasses import replace
 
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from bayes_sae.census import median, partition
+from bayes_sae.census import engine, median, partition
 from bayes_sae.census.engine import census_draws, census_estimates
 from bayes_sae.census.predictor import (
     AreaSD,
@@ -19,7 +21,7 @@ from bayes_sae.census.predictor import (
 )
 from bayes_sae.census.transforms import BoxCox, Identity, Log
 from bayes_sae.data.design import Design
-from bayes_sae.errors import DataWarning
+from bayes_sae.errors import DataError, DataWarning, LimitError
 from tests.census.oracle import (
     LINE,
     assert_same_distribution,
@@ -224,6 +226,29 @@ def test_order_batches_id_types_and_spilling_change_nothing(extra, monkeypatch):
     for name in first:
         assert_allclose(second[name], first[name], rtol=0 if extra else 1e-5)
     assert not np.allclose(run(predictor, census, weights="size", seed=1)["gap"], first["gap"])
+
+
+def test_a_sorted_census_is_simulated_without_the_disk(monkeypatch):
+    census, predictor = make_census([5_000] * 12), make_predictor(4)
+    monkeypatch.setattr(partition, "MEMORY_BYTES", 1_000_000)
+    monkeypatch.setattr(tempfile, "tempdir", os.devnull)
+    assert np.isfinite(run(predictor, census, ["gini"], batch_rows=2_000)["gini"]).all()
+    with pytest.raises(LimitError, match="TMPDIR"):
+        run(predictor, census.sample(frac=1, random_state=0), ["gini"], batch_rows=2_000)
+
+
+@pytest.mark.parametrize("area", [1, 2])
+def test_records_that_move_between_the_passes_are_refused(area, monkeypatch):
+    census, scan = make_census([5_000, 5_000]), engine.scan_cells
+
+    def scan_then_edit(*arguments, **options):
+        found = scan(*arguments, **options)
+        census.loc[census.index[census["area"] == area][-1], "area"] = 3 - area
+        return found
+
+    monkeypatch.setattr(engine, "scan_cells", scan_then_edit)
+    with pytest.raises(DataError, match="changed while"):
+        run(make_predictor(4), census, ["gini"], batch_rows=1_000)
 
 
 def test_levels_describe_one_population():

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from bayes_sae.census import bundles, kernels, ordering
+from bayes_sae.census import bundles, kernels, ordering, product
 from bayes_sae.census.moment_kernel import moment_kernel
 from bayes_sae.census.predictor import Normal, StudentT
 from bayes_sae.census.streams import Stream
@@ -11,6 +11,18 @@ from bayes_sae.census.transforms import BoxCox, Identity, Log
 from bayes_sae.estimates.indicators import resolve_indicators
 
 KEYS = kernels.combine(np.zeros(2_000, np.uint64), np.arange(2_000, dtype=np.uint64))
+
+
+@pytest.mark.parametrize("terms", [0, 1, 44, 200])
+@pytest.mark.parametrize("width", [1, 15, 16, 17, 232])
+@pytest.mark.parametrize("rows", [0, 1, 5, 6, 13])
+def test_the_product_fills_its_tile_and_nothing_beside(rows, width, terms):
+    rng = np.random.default_rng(0)
+    x, beta = (rng.integers(-9, 9, size).astype("f4") for size in ((rows, terms), (terms, width)))
+    room = np.full((rows + 2, width), np.nan, "f4")
+    product.multiply(x, beta, room[1:-1])
+    np.testing.assert_array_equal(room[1:-1], x.astype(int) @ beta.astype(int))
+    assert np.isnan(room[[0, -1]]).all()
 
 
 def test_normals_are_box_muller_to_the_stated_accuracy():

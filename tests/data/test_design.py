@@ -169,3 +169,10 @@ def test_offsets_add_up_and_take_no_coefficient():
         Design("~ offset(a)", table)
     with pytest.raises(SpecificationError, match="term of its own"):
         Design("y ~ offset(a):b", table, offsets=True)
+
+
+@pytest.mark.parametrize("kind", ["int8", "uint8", "Int8"])
+def test_products_of_narrow_whole_numbers_do_not_overflow(kind):
+    wide = pd.DataFrame(np.random.default_rng(0).integers(50, 127, (20, 2)), columns=["a", "b"])
+    built = Design("~ a * b", wide).build(wide.astype(kind))
+    np.testing.assert_array_equal(built[:, 3], wide["a"] * wide["b"])

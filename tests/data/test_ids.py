@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from bayes_sae.data.columns import canonical_rows, domains, numbers
-from bayes_sae.data.ids import id_keys, match_ids, require_unique, sorted_ids
+from bayes_sae.data.ids import id_codes, id_keys, match_ids, require_unique, sorted_ids
 from bayes_sae.errors import DataError
 
 PERSIAN = str.maketrans("0123456789", "۰۱۲۳۴۵۶۷۸۹")
@@ -75,3 +75,11 @@ def test_bad_counts_name_the_column_and_area(value, problem):
     table = pd.DataFrame({"area": ["a", "b"], "y": [1, value]})
     with pytest.raises(DataError, match=f"'y'.*{problem}.*area 'b'"):
         numbers(table, "y", area="area", minimum=0, whole=True)
+
+
+@pytest.mark.parametrize("kind", ["int8", "Int64", "category", float])
+def test_whole_numbers_sort_as_their_text_does(kind):
+    values = pd.Series(np.random.default_rng(0).integers(-120, 120, 300))
+    codes, ids = id_codes(values.astype(kind))
+    np.testing.assert_array_equal(codes, id_codes(values.astype(str))[0])
+    assert ids[codes].tolist() == values.tolist()
