@@ -1,6 +1,6 @@
 """What `Survey.validate` says of a map's error, beside the true error, on real populations.
 
-    python -m benchmarks.validation [--populations earnings ...] [--replicates 12]
+    python -m benchmarks.validation [--populations earnings ...] [--replicates 20]
 
 The samples are those of `benchmarks.real_incomes`. Chains are short, as only means are scored.
 """
@@ -39,7 +39,7 @@ def squared_errors(people, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--populations", nargs="+", choices=SOURCES, default=list(SOURCES))
-    parser.add_argument("--replicates", type=int, default=12)
+    parser.add_argument("--replicates", type=int, default=20)
     asked = parser.parse_args()
     warnings.simplefilter("ignore", sae.SAEWarning)  # Of the short chains, and the log's misfit.
     for name in asked.populations:
