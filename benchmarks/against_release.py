@@ -18,6 +18,7 @@ import tempfile
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
+from statistics import median
 
 from benchmarks.measuring import apart, peak_gb, timed
 
@@ -43,8 +44,11 @@ def maps(folder):
 
     bym2(16).fit(seed=1)
     nuts.MOST_RUNS = 1
-    small, large = (timed(bym2(size).fit, seed=1, **SHORT)[1] for size in (1_900, 19_000))
-    return {"seconds": large, "growth": large / small}
+    small, large = [], []
+    while len(large) < 3 and sum(large) < 60:
+        small.append(timed(bym2(1_900).fit, seed=1, **SHORT)[1])
+        large.append(timed(bym2(19_000).fit, seed=1, **SHORT)[1])
+    return {"seconds": median(large), "growth": median(large) / median(small)}
 
 
 def panel(folder):

@@ -63,8 +63,11 @@ def interpolated_transform(
     linear_part = 1 + j if degree == 1 else recorded.size
     factors = (np.linalg.pinv(design[:, :linear_part]) @ entries[:, kept]).T
     log_scales, means = ((np.linalg.pinv(design) @ each).T for each in (-0.5 * log_pivots, mean))
+    # Any nearby matrices would do, and reading these is much of a large map's gradient.
+    factors, log_scales, means = (each.astype(np.float32) for each in (factors, log_scales, means))
     factor = Factor(plan, linear(factors, recorded[:linear_part]))
-    scales, jacobian = np.exp(linear(log_scales, recorded)), log_scales.sum(axis=0) @ recorded
+    scales = np.exp(linear(log_scales, recorded))
+    jacobian = log_scales.sum(axis=0, dtype=float) @ recorded
     border = np.zeros(plan.size - n)
     # The border of an interpolated factor would not hold the constraints exactly, so project z
     # on to the subspace that does.

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sae.census.bundles import BLOCK, CELL, LINE, MEAN, SD, SIZE, SQUARE, at
 from bayes_sae.census.kernels import compiled, exp, exp2, f32, inlined, partial_mass
 
-_CUT, _LINE, _RATIO, _SUMS = range(4)
+_CUT, _LINE, _RATIO, _SCORE, _BELL, _GROWTH, _MEAN_RATIO, _SUMS = range(8)
 _RUN = 32  # terms summed in float32 before the sum moves to float64
 
 
@@ -17,17 +17,22 @@ _RUN = 32  # terms summed in float32 before the sum moves to float64
 def _add_node(work: Any, node: Any, width: int, kind: Any) -> None:
     """Add the moments of the units that a node stands for."""
     log, severity = kind
+    # The exponentials have their own loop, as the processor cannot overlap the turns of a long one.
+    for j in range(width):
+        s, above = max(node[at(SD, j)], f32(1e-15)), node[at(MEAN, j)] - work[at(_CUT, j)]
+        work[at(_SCORE, j)] = a = above / s
+        work[at(_BELL, j)] = exp2(f32(-0.7213475204444817) * a * a)
+        if log:
+            work[at(_GROWTH, j)] = exp(s * s)
+            work[at(_MEAN_RATIO, j)] = exp(above + f32(0.5) * s * s)
     for j in range(width):
         mu, s, q = node[at(MEAN, j)], max(node[at(SD, j)], f32(1e-15)), work[at(_RATIO, j)]
         w, ww = node[at(SIZE, j)], node[at(SQUARE, j)]
-        above = mu - work[at(_CUT, j)]
-        a = above / s
-        bell = exp2(f32(-0.7213475204444817) * a * a)
+        above, a, bell = mu - work[at(_CUT, j)], work[at(_SCORE, j)], work[at(_BELL, j)]
         h = partial_mass(a, bell, f32(1))
         if log:
             # mₖ = E[(Y/line)ᵏ·H]; all share one bell.
-            line, growth = work[at(_LINE, j)], exp(s * s)
-            r1 = exp(above + f32(0.5) * s * s)
+            line, growth, r1 = work[at(_LINE, j)], work[at(_GROWTH, j)], work[at(_MEAN_RATIO, j)]
             r2 = r1 * r1 * growth
             r3 = r2 * r1 * growth * growth
             m1, m2 = partial_mass(a + s, bell, r1), partial_mass(a + f32(2) * s, bell, r2)

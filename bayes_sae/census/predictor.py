@@ -45,7 +45,10 @@ class StudentT:
         return special.stdtr(np.median(self.df), x)
 
     def at_score(self, z: np.ndarray) -> np.ndarray:
-        return special.stdtrit(np.median(self.df), special.ndtr(z))
+        """Interpolated, as each quantile takes a microsecond."""
+        lower = np.linspace(-8, 0, 801)
+        tamed = np.arcsinh(special.stdtrit(np.median(self.df), special.ndtr(lower)))
+        return -np.sign(z) * np.sinh(np.interp(-np.abs(z), lower, tamed))
 
 
 @dataclass(frozen=True, eq=False)

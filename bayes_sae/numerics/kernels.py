@@ -11,7 +11,7 @@ from typing import Any as P
 import numba
 import numpy as np
 
-from bayes_sae.numerics.native import indices, kernel, reals
+from bayes_sae.numerics.native import indices, inner, kernel, reals, singles
 
 ADD, SUBTRACT, MULTIPLY, SCALE, SHIFT, SUM, COPY, CLEAR = range(8)
 EXP, LOG, LOG1P, EXPM1, SQRT, RECIPROCAL, SOFTPLUS, EXPIT, SIN, COS, TANH = range(11)
@@ -177,18 +177,18 @@ def sparse_product(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, 
             out[row[q]] += value[q] * a[column[q]]
 
 
-@kernel
-def dense_product(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
-    """A constant matrix times ``a``. It is stored with its longer side contiguous."""
-    tall, short, long, matrix = k[0], k[1], k[2], reals(k[3])
-    source, target = (d_out, d_a) if backward else (a, out)
-    if not backward:
-        for i in range(long if tall else short):
-            out[i] = 0.0
+@inner
+def _dense_sweep(matrix: P, spread: bool, clear: bool, source: P, target: P, k: P) -> None:
+    """Add to ``target`` a product that ``spread``s a short vector, or else sums a long one."""
+    short, long = k[1], k[2]
+    for j in range(short * (clear and not spread)):
+        target[j] = 0.0
     for first in range(0, long, 4 * _BLOCK_ROWS):
         last = min(first + 4 * _BLOCK_ROWS, long)
+        for i in range(first, last * (clear and spread)):
+            target[i] = 0.0
         for j in range(short):
-            if tall != backward:
+            if spread:
                 factor = source[j]
                 for i in range(first, last):
                     target[i] += factor * matrix[j * long + i]
@@ -197,6 +197,17 @@ def dense_product(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k
                 for i in range(first, last):
                     total += matrix[j * long + i] * source[i]
                 target[j] += total
+
+
+@kernel
+def dense_product(backward: int, out: P, a: P, b: P, d_out: P, d_a: P, d_b: P, k: P) -> None:
+    """A constant matrix times ``a``. It is stored with its longer side contiguous."""
+    spread, single = k[0] != backward, k[4]
+    source, target = (d_out, d_a) if backward else (a, out)
+    if single:
+        _dense_sweep(singles(k[3]), spread, not backward, source, target, k)
+    else:
+        _dense_sweep(reals(k[3]), spread, not backward, source, target, k)
 
 
 @kernel

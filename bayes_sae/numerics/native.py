@@ -81,6 +81,7 @@ def _address_as(target: Any) -> Any:
 
 
 reals = _address_as(REALS)
+singles = _address_as(types.CPointer(types.float32))
 words = _address_as(WORDS)
 indices = _address_as(types.CPointer(types.int32))
 

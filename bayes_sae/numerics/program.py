@@ -102,9 +102,12 @@ def _sparse(node: Expression) -> Step:
 
 
 def _dense(node: Expression) -> Step:
-    matrix = np.asarray(node.detail, dtype=float)
-    tall = matrix.shape[0] > matrix.shape[1]
-    return kernels.dense_product, [tall, *sorted(matrix.shape), matrix.T if tall else matrix], 0
+    matrix = np.asarray(node.detail)
+    tall, single = matrix.shape[0] > matrix.shape[1], matrix.dtype == np.float32
+    stored = np.ascontiguousarray(matrix.T if tall else matrix, None if single else float)
+    # Packing would widen single precision, but leaves its bits alone.
+    stored = stored.view(np.int32) if single else stored
+    return kernels.dense_product, [tall, *sorted(matrix.shape), stored, single], 0
 
 
 _FUNCTIONS = "exp log log1p expm1 sqrt sin cos tanh reciprocal softplus expit"

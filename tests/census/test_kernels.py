@@ -25,6 +25,12 @@ def test_the_product_fills_its_tile_and_nothing_beside(rows, width, terms):
     assert np.isnan(room[[0, -1]]).all()
 
 
+@pytest.mark.parametrize("df", [2.1, 5, 200])
+def test_a_student_t_at_a_normal_score_has_that_rank(df):
+    z = np.linspace(-6, 6, 97) + 0.003
+    assert_allclose(StudentT(df).at_score(z), stats.t(df).isf(stats.norm.sf(z)), 1e-4, 1e-4)
+
+
 def test_normals_are_box_muller_to_the_stated_accuracy():
     counters = Stream(0, np.arange(100)).counters("test")
     bits = kernels.random_bits(counters, KEYS)

@@ -24,6 +24,9 @@ FUNCTIONS = {
     "others": lambda x: np.sqrt(x) + np.sin(x) + np.maximum(x, 1.0),
     "gamma": lambda x: special.gammaln(x) + special.gammaln(30 * x) + special.gammaln(x / 50),
     "products": lambda x: ex.concatenate([ex.linear(m, x) for m in (TALL, WIDE, SPARSE)]),
+    "single precision": lambda x: ex.concatenate(
+        [ex.linear(m.astype(np.float32), x) for m in (TALL, WIDE)]
+    ),
     "pieces": lambda x: ex.concatenate([x[[5, 0, 0]], 2.0, ex.total(x), x[2:4]]),
     "gram": lambda x: ex.weighted_gram(DESIGN, x),
     "inverse": lambda x: ex.concatenate(ex.dense_inverse(x[1] * np.exp(-x[0] * DISTANCE), 4)),
