@@ -189,7 +189,10 @@ class CensusModel:
         for k, effect in enumerate(self.keyed):
             levels[:, k] = hasher(effect.given.on)
         group = kernels.hash_rows(np.zeros(len(table), np.uint64), levels)
-        values = np.column_stack([self.value(table, name) for name in _VALUES])
+        values = np.tile([default for _, default in _VALUES.values()], (len(table), 1))
+        for k, name in enumerate(_VALUES):
+            if self.sources[name] is not None:
+                values[:, k] = self.value(table, name)
         if (offset := self.predictor.design.offset(table)) is not None:
             values[:, list(_VALUES).index("offset")] += offset - self._typical_offset
         return Rows(cell, group, levels, np.ascontiguousarray(x), z, slopes, lines, values)

@@ -17,25 +17,23 @@ class Totals:
     def __init__(self, domain: np.ndarray, indicators: Sequence[Indicator], draws: int) -> None:
         self._domain, self._indicators = domain, indicators
         # Rows are zeroed when first needed, so that this goes on beside the tasks.
-        self._fresh = np.ones(domain.max() + 1, bool)
-        self._sums = {i.name: np.empty((len(self._fresh), draws)) for i in indicators}
+        self._fresh = {i.name: np.ones(domain.max() + 1, bool) for i in indicators}
+        self._sums = {i.name: np.empty((domain.max() + 1, draws)) for i in indicators}
 
-    def _start(self, domains: np.ndarray) -> None:
-        fresh = domains[self._fresh[domains]]
-        self._fresh[fresh] = False
-        for sums in self._sums.values():
-            sums[fresh] = 0
+    def _whole(self, name: str) -> np.ndarray:
+        self._sums[name][self._fresh[name]] = 0
+        self._fresh[name][:] = False
+        return self._sums[name]
 
     def add(self, cells: np.ndarray, totals: Mapping[str, np.ndarray]) -> None:
-        """Add the (cells, draws) totals of some cells."""
-        self._start(self._domain[cells])
+        """Add the (cells, draws) totals of some cells, for some of the indicators."""
         for name, values in totals.items():
-            _add_rows(self._sums[name], self._domain[cells], np.ascontiguousarray(values))
+            sums, fresh = self._sums[name], self._fresh[name]
+            _add_rows(sums, fresh, self._domain[cells], np.ascontiguousarray(values))
 
     def add_observed(self, known: Observed, lines: Lines) -> None:
-        self._start(np.arange(len(self._fresh) if len(known.y) else 0))
         for indicator in self._indicators if len(known.y) else ():
-            sums = self._sums[indicator.name].T
+            sums = self._whole(indicator.name).T
             by_draw = indicator.needs_line and np.ndim(lines.lines[indicator.line].level)
             for draw in range(len(sums) if by_draw else 1):
                 line = lines.of_units(indicator, np.array([draw]), known.lines)
@@ -45,19 +43,20 @@ class Totals:
 
     def finish(self, cells: Cells) -> dict[str, np.ndarray]:
         """The (draws, domains) values of each indicator. This uses the totals up."""
-        self._start(np.arange(len(self._fresh)))
         for indicator in self._indicators:
             size = cells.exposure if indicator.per_exposure else cells.weight
             size = np.bincount(self._domain, size)
             divisor = np.ones_like(size) if indicator.is_total else size
-            _divide(self._sums[indicator.name], divisor, *indicator.bounds)
+            _divide(self._whole(indicator.name), divisor, *indicator.bounds)
         return {name: values.T for name, values in self._sums.items()}
 
 
 @jit(nogil=True)
-def _add_rows(target: Any, rows: Any, values: Any) -> None:
+def _add_rows(target: Any, fresh: Any, rows: Any, values: Any) -> None:
     for i in range(len(rows)):
         total, more = target[rows[i]], values[i]
+        if fresh[rows[i]]:
+            total[:], fresh[rows[i]] = 0, False
         for j in range(len(more)):
             total[j] += more[j]
 

@@ -50,6 +50,12 @@ def _by_domain(draws: np.ndarray, summary: Callable[[np.ndarray], Any]) -> np.nd
     return np.hstack([*run_tasks(block, starts, scheduler=scheduler, label="", progress=False)])
 
 
+def _mean_and_sd(rows: np.ndarray) -> list[np.ndarray]:
+    mean = rows.mean(axis=1)
+    rows -= mean[:, None]
+    return [mean, np.sqrt(np.vecdot(rows, rows) / (rows.shape[1] - 1))]
+
+
 def _quantiles(rows: np.ndarray, tails: np.ndarray) -> np.ndarray:
     """NumPy's quantiles. A vectorised sort is several times faster than its selection."""
     rows.sort()
@@ -129,7 +135,7 @@ class Measure:
     def from_draws(cls, draws: np.ndarray, unreliable: np.ndarray) -> "Measure":
         """Posterior means and standard deviations."""
         if len(draws) > 1:
-            mean, se = _by_domain(draws, lambda rows: [rows.mean(axis=1), rows.std(axis=1, ddof=1)])
+            mean, se = _by_domain(draws, _mean_and_sd)
         else:
             mean, se = draws[0].astype(float), np.full(draws.shape[1], np.nan)
         return cls(mean, se, unreliable, draws=draws)
