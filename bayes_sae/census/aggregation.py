@@ -109,7 +109,7 @@ class Aggregation:
                 self._task(groups[k], piece_of_cell, shelf)
                 for k in (ready if early else sorted(ready))
             )
-            options = {"total": len(groups), "uneven": bool(others), **running}
+            options = {"total": len(groups), "uneven": True, **running}
             for result in run_tasks(simulation, tasks, label="Simulating", **options):
                 for each in totals:
                     each.add(result.cells, result.totals)
