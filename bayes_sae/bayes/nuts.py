@@ -138,7 +138,7 @@ def _run(
         sampler = partial(run_split_nuts, mode=target.mode)
     kept, statistics = sampler(density, keep, start, settings, own_seed, progress)
     kept = kept.reshape(-1, keep.n_outputs)
-    arrays = finish.split(kept) if target.sampled else map_draws(finish, kept, seed)
+    arrays = finish.split(kept) if target.sampled else map_draws(model, outputs, finish, kept, seed)
     return Posterior.of(outputs, arrays, settings.chains, statistics)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayes_sae.estimates.measure import storage
+from bayes_sae.estimates.measure import room_for
 from bayes_sae.latent.model import LatentModel
 from bayes_sae.numerics.program import Program
 
@@ -75,17 +75,28 @@ class Posterior:
         return dict(zip(model.predictor.names, self.coefficients.T, strict=True)) | scalars
 
 
-def map_draws(program: Program, given: np.ndarray, seed: Sequence[int]) -> list[np.ndarray]:
-    """Run a program on each row of ``given``, with standard normals for its remaining inputs."""
-    sizes = [part.size for part in program.split(np.empty(program.n_outputs))]
-    results = [np.empty((len(given), size), storage(len(given) * size)) for size in sizes]
+def map_draws(
+    model: LatentModel,
+    keys: Iterable[tuple[str, str]],
+    program: Program,
+    given: np.ndarray,
+    seed: Sequence[int],
+) -> list[np.ndarray]:
+    """The outputs ``keys`` for each row of ``given``, with standard normals for other inputs."""
+    some, width = given[:: 1 + len(given) // 20], program.n_inputs - given.shape[1]
+    trial = program(some, np.random.default_rng(0).standard_normal((len(some), width)))
+    results = [room_for(len(given), values) for values in trial]
+    if any(result.dtype == np.float32 for result in results):
+        # Terms that cancel can have a sum far more precise than any one of them.
+        sd = Posterior.of(keys, trial).eta(model).std(axis=0).min()
+        results = [room_for(len(given), values, sd) for values in trial]
     step = 1 + 50_000 // program.n_inputs  # Draws that fit in the processor's cache.
 
     def run(first: int) -> None:
         rng, last = np.random.default_rng([*seed, first]), min(first + 250, len(given))
         for start in range(first, last, step):
             rows = slice(start, min(start + step, last))
-            noise = rng.standard_normal((rows.stop - start, program.n_inputs - given.shape[1]))
+            noise = rng.standard_normal((rows.stop - start, width))
             for result, values in zip(results, program(given[rows], noise), strict=True):
                 result[rows] = values
 

@@ -68,7 +68,7 @@ class Target:
     reach: np.ndarray
 
 
-def targets(model: LatentModel) -> Iterator[Target]:
+def targets(model: LatentModel, with_series: bool = True) -> Iterator[Target]:
     """Forms of the posterior, the fastest first and the most robust last."""
     if (position := separable_term(model)) is not None:
         split = Separable(model, position)
@@ -94,7 +94,7 @@ def targets(model: LatentModel) -> Iterator[Target]:
     sampled = bool(model.coefficient_priors.heavy_tailed) or not model.n_free
     if sampled:
         log_density = log_density - 0.5 * total(z**2) + model.log_heavy_tails(x)
-    elif len(conditional.factor.plan.row) + len(model.offset) > _WORTH_A_SERIES:
+    elif with_series and len(conditional.factor.plan.row) + len(model.offset) > _WORTH_A_SERIES:
         series = as_series(model, conditional, marginal, mode, spread_at(objective, mode))
         log_density = log_density if series is None else series
     name = "whitened" if sampled else "integrated"
@@ -105,7 +105,8 @@ def whitening(model: LatentModel) -> Target:
     """The form for a sampler that takes z too, and each observation's own density."""
     named = model.likelihood.distribution(variable(len(model.offset)), model.values)
     # A Student-t that is normal given auxiliary parameters is then sampled without them.
-    return next(_whitened(model) if named and named[0] == "StudentT" else targets(model))
+    student = named and named[0] == "StudentT"
+    return next(_whitened(model) if student else targets(model, with_series=False))
 
 
 def _whitened(model: LatentModel) -> Iterator[Target]:

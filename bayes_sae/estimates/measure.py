@@ -29,12 +29,16 @@ def check_size(draws: int, domains: int, indicators: int = 1) -> None:
         )
 
 
-def storage(values: int, reach: float = 0.0) -> type[np.floating]:
-    """The type for so many values of draws, which lie at most ``reach`` SDs from zero.
+def room_for(draws: int, some: np.ndarray, sd: float = np.inf) -> np.ndarray:
+    """An empty array for so many draws like the rows of ``some``.
 
-    Single precision halves a large array, and rounds it by under a ten-thousandth of an SD.
+    A large one is in single precision, if that rounds it by under a ten-thousandth of each
+    column's SD, and of ``sd``.
     """
-    return np.float32 if values >= _MANY_VALUES and reach < 1_000 else np.float64
+    shape = (draws, some.shape[1])
+    large = draws * some.shape[1] >= _MANY_VALUES
+    single = large and (np.abs(some).max(axis=0) <= 1_000 * some.std(axis=0).clip(max=sd)).all()
+    return np.empty(shape, np.float32 if single else np.float64)
 
 
 def _by_domain(draws: np.ndarray, summary: Callable[[np.ndarray], Any]) -> np.ndarray:

@@ -32,6 +32,17 @@ def test_single_precision_is_used_only_where_it_loses_nothing(level, kind, monke
     assert np.isfinite(fit.criteria()["elpd_loo"])
 
 
+def test_effects_far_above_their_sds_stay_in_double_precision(monkeypatch):
+    y = np.random.default_rng(0).normal(0, 1e6, 40)
+    data = pd.DataFrame({"area": range(40), "y": y, "v": 1.0})
+    model = sae.FayHerriot("y ~ 1", data, area="area", variance="v")
+    whole = model.fit(seed=1).estimates().to_frame()
+    monkeypatch.setattr(measure, "_MANY_VALUES", 100_000)
+    found = model.fit(seed=1).estimates().to_frame()
+    columns = ["estimate", "se", "lower", "upper"]
+    assert (found[columns] - whole[columns]).abs().max(axis=None) < 1e-5
+
+
 def test_a_change_near_zero_is_as_precise_as_the_ratio():
     keys = pd.DataFrame({"area": [1, 1, 2, 2], "year": [2000, 2010] * 2})
     draws = np.random.default_rng(0).lognormal(0, [0.02, 0.02, 0.3, 0.3], (4000, 4))

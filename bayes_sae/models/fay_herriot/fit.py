@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from bayes_sae.estimates import Estimates, check_size
-from bayes_sae.estimates.measure import storage
+from bayes_sae.estimates.measure import room_for
 from bayes_sae.models.bayesian import BayesianFit
 from bayes_sae.models.fay_herriot.results import finished
 from bayes_sae.models.fay_herriot.shares import finite_shares
@@ -80,8 +80,7 @@ class FayHerriotFit(BayesianFit["FayHerriot"]):
             )
             if not start:
                 with np.errstate(all="ignore"):
-                    reach = np.max(np.abs(part).max(axis=0) / part.std(axis=0))
-                truth = np.empty((count, part.shape[1]), storage(count * part.shape[1], reach))
+                    truth = room_for(count, part)
             truth[draws] = part
         return truth
 
