@@ -77,6 +77,12 @@ def runs(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(new), np.cumsum(new) - 1
 
 
+def positions_by(labels: np.ndarray) -> list[np.ndarray]:
+    """The ascending positions of each label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, runs(labels[order])[0][1:]) if len(order) else []
+
+
 def as_slice(positions: np.ndarray) -> Any:
     """Ascending positions, as a slice where they are adjacent, which is far quicker."""
     first, last = positions[0], positions[-1]

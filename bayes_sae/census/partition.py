@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_sae.census.model import Rows, runs
+from bayes_sae.census.model import Rows, positions_by
 from bayes_sae.errors import LimitError
 
 MEMORY_BYTES = 2**27  # held before spilling
@@ -88,10 +88,7 @@ class Pieces:
 def by_piece(rows: Rows, pieces: np.ndarray) -> list[Rows]:
     """The rows of each piece, without those of piece −1."""
     kept = np.flatnonzero(pieces >= 0)
-    order = kept[np.argsort(pieces[kept], kind="stable")]
-    return (
-        [rows[index] for index in np.split(order, runs(pieces[order])[0][1:])] if len(kept) else []
-    )
+    return [rows[kept[index]] for index in positions_by(pieces[kept])]
 
 
 def linked_cells(levels: Sequence[np.ndarray]) -> np.ndarray:

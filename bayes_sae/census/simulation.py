@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_sae.census import kernels, product, units
 from bayes_sae.census.cells import Observed
-from bayes_sae.census.model import CensusModel, Loading, Rows, as_slice, runs
+from bayes_sae.census.model import CensusModel, Loading, Rows, as_slice, positions_by, runs
 from bayes_sae.census.ordering import cuts_of, ordered
 from bayes_sae.census.partition import Shelf
 from bayes_sae.census.streams import Stream, per_draw
@@ -216,6 +216,5 @@ def _canonical(rows: Rows) -> Rows:
 
 def _members(domain: np.ndarray) -> Iterable[tuple[int, Any]]:
     """Each domain with its units, as a slice where they lie together."""
-    order = np.argsort(domain, kind="stable")
-    for index in np.split(order, runs(domain[order])[0][1:]) if len(order) else []:
+    for index in positions_by(domain):
         yield int(domain[index[0]]), as_slice(index)
