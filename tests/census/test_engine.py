@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from bayes_sae.census import engine, median, partition
+from bayes_sae.census import engine, median, moments, partition
 from bayes_sae.census.engine import census_draws, census_estimates
 from bayes_sae.census.predictor import (
     AreaSD,
@@ -371,3 +371,13 @@ def test_bundles_of_like_rows_keep_the_stated_accuracy(spread):
     headcount = special.ndtr((np.log(LINE + 1) - mu) / 0.5).mean(axis=1)
     assert_allclose(found["headcount"][:, 0], headcount, rtol=0, atol=2.5e-6)
     assert_allclose(found["mean"][:, 0] + 1, np.exp(mu + 0.125).mean(axis=1), rtol=2.5e-6)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.015, 0.05])
+def test_bundles_move_predictive_draws_by_less_than_stated(spread, monkeypatch):
+    census, predictor, rule = make_census([1_500]), make_predictor(40, spread=spread), moments.Rule
+    bundled = run(predictor, census)
+    monkeypatch.setattr(moments, "Rule", lambda span, *rest, **more: rule(0.0, *rest, **more))
+    singly = run(predictor, census)
+    assert 0 < np.abs(bundled["headcount"] - singly["headcount"]).max() < 3e-5
+    assert_allclose(bundled["mean"], singly["mean"], rtol=3e-5)
