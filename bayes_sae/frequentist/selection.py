@@ -10,6 +10,8 @@ from bayes_sae.errors import DataError, SAEError
 
 Term = tuple[str, ...]
 _FOLDS = 10
+# Smaller eigenvalues of a correlation matrix are rounding errors.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,29 +94,37 @@ def lasso(
     return kept, pd.DataFrame(steps, columns=["action", "term", "terms", "criterion", "penalty"])
 
 
-def inflation(given: Candidates, terms: Sequence[Term]) -> pd.Series:
-    """Variance inflation factors; for a term of k columns, Fox and Monette's (1992) to the 1/k."""
+def inflation(given: Candidates, terms: Sequence[Term]) -> pd.DataFrame:
+    """Variance inflation factors; for a term of k columns, Fox and Monette's (1992) to the 1/k.
+
+    ``vif`` is infinite for a term that the others determine. ``bounded`` is the same with a floor
+    under the eigenvalues, which ranks such terms by their part in the dependence.
+    """
     owners = [owner for owner in given.owners if owner in terms]
     x = given.matrix[:, [owner in terms for owner in given.owners]]
     correlation = np.atleast_2d(np.corrcoef(x.T))
-    # The floor gives exactly collinear terms a huge factor, and the others their own.
     values, axes = np.linalg.eigh(correlation)
-    inverse, factors = (axes / np.maximum(values, 1e-14)) @ axes.T, {}
+    inverse, factors = (axes / np.maximum(values, _ROUNDING)) @ axes.T, {}
     for term in terms:
-        own = np.ix_(*[[owner == term for owner in owners]] * 2)
-        logs = np.linalg.slogdet(correlation[own])[1] + np.linalg.slogdet(inverse[own])[1]
-        factors[":".join(term)] = np.exp(logs / owners.count(term))
-    return pd.Series(factors, name="vif", dtype=float).rename_axis("term")
+        own = np.array([owner == term for owner in owners])
+        block = np.ix_(own, own)
+        logs = np.linalg.slogdet(correlation[block])[1] + np.linalg.slogdet(inverse[block])[1]
+        factor = np.exp(logs / own.sum())
+        determined = np.sum(axes[np.ix_(own, values < _ROUNDING)] ** 2) > _ROUNDING
+        factors[":".join(term)] = np.inf if determined else factor, factor
+    table = pd.DataFrame.from_dict(factors, orient="index", columns=["vif", "bounded"])
+    return table.rename_axis("term")
 
 
 def by_inflation(given: Candidates, limit: float) -> tuple[list[Term], pd.DataFrame]:
     """Drop the term with the largest factor, until none passes the limit."""
     kept, steps = given.terms, [("start", "", len(given.terms), np.nan)]
     while len(kept) > 1:
-        factors = dict(zip(kept, inflation(given, kept), strict=True))
+        factors = dict(zip(kept, inflation(given, kept).itertuples(), strict=True))
         free = [t for t in kept if t not in given.closed([other for other in kept if other != t])]
-        if factors[worst := max(free, key=factors.__getitem__)] <= limit:
+        worst = max(free, key=lambda term: (factors[term].vif, factors[term].bounded))
+        if factors[worst].vif <= limit:
             break
         kept = [term for term in kept if term != worst]
-        steps.append(("drop", ":".join(worst), len(kept), factors[worst]))
+        steps.append(("drop", ":".join(worst), len(kept), factors[worst].vif))
     return kept, pd.DataFrame(steps, columns=["action", "term", "terms", "criterion"])

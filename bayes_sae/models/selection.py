@@ -66,9 +66,12 @@ class Selecting(ABC):
         return given
 
     def vif(self) -> pd.Series:
-        """Each term's variance inflation factor, 1/(1 − R²) of it on the others."""
+        """Each term's variance inflation factor, 1/(1 − R²) of it on the others.
+
+        It is infinite for a term that the others determine, as with more columns than rows.
+        """
         given = self._candidates(self._regression().rows)
-        return selection.inflation(given, given.terms)
+        return selection.inflation(given, given.terms)["vif"]
 
     def select(
         self, method: str = "bic", *, start: str = "empty", max_vif: float = 10, seed: int = 0

@@ -145,6 +145,16 @@ def test_inflation_factors_and_repeated_covariates():
             normal("y ~ a + c", AREAS.assign(c=values))
 
 
+def test_only_terms_that_the_others_determine_are_infinitely_inflated():
+    data, priors = AREAS.assign(d=AREAS["a"] - AREAS["b"] / 100), {"beta": sae.Prior("Shrinkage")}
+    model = normal("y ~ a + b + c + d", data, priors=priors)
+    alone = np.linalg.inv(data[["a", "b", "c"]].corr())[2, 2]
+    np.testing.assert_allclose(model.vif(), [np.inf, np.inf, alone, np.inf])
+    steps = model.select("vif").steps
+    assert steps["criterion"].tolist()[1:] == [np.inf]
+    assert steps["term"].iloc[1] in "ad"
+
+
 @pytest.mark.slow
 def test_shrinkage_converges_with_more_covariates_than_areas_in_any_units():
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 44))).add_prefix("z")
