@@ -19,7 +19,6 @@ from bayes_sae.models.glmm import GLMM
 from bayes_sae.models.glmm.domains import Domains
 from bayes_sae.models.glmm.rates import fit_empirical_bayes
 from bayes_sae.models.nested_error import NestedError
-from bayes_sae.priors import shrunk_by
 from bayes_sae.reporting.selection import Selection
 from bayes_sae.survey import Survey
 
@@ -80,12 +79,8 @@ def census_baselines(
         if wanted and keys and fit.method != "reml":
             shared = ("census", "weights", "count", "add_sample", "read_options")
             asked |= {name: options[name] for name in shared if name in options}
-            # The means that an adaptive model appends may be collinear without their prior.
-            formula = model.formula
-            for name in filter(shrunk_by(model.priors), reversed(model.priors)):
-                formula = formula.removesuffix(f" + {name}")
             simple: dict[str, Any] = {
-                "formula": formula,
+                "formula": _without_added_means(model),
                 "index": True,
                 "effects": IID(),
                 "residual_variance": "common",
@@ -96,6 +91,15 @@ def census_baselines(
             plain = model.fit("reml", seed=fit.seed)
             found["EB, 30 replicates"] = plain.estimates(by=keys, replicates=30, **asked)
     return {name: each for name, each in found.items() if _within(each, estimates)}
+
+
+def _without_added_means(model: NestedError) -> str:
+    """The means that an adaptive model appends may be collinear without their priors."""
+    added = {name for table in model.area_tables for name in table.columns} & {*model.priors}
+    terms = model.formula.split(" + ")
+    while terms[-1] in added:
+        terms.pop()
+    return " + ".join(terms)
 
 
 def _within(other: Estimates, estimates: Estimates) -> bool:

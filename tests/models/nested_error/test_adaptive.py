@@ -12,6 +12,7 @@ from bayes_sae.census.engine import census_draws
 from bayes_sae.census.learned import Learned
 from bayes_sae.census.predictor import Residuals
 from bayes_sae.errors import DataError, collected_warnings
+from bayes_sae.reporting.baselines import _without_added_means
 from tests.census import oracle
 from tests.populations import population
 
@@ -173,6 +174,19 @@ def test_matched_units_count_as_observed():
     assert table["se"][0] < 1e-3 < table["se"][1]
     whole = fit.estimates(survey.drop(columns="y"), add_sample="matched", draws=50).to_frame()
     np.testing.assert_allclose(whole["estimate"], survey.groupby("area")["y"].mean())
+
+
+def test_the_classical_baseline_keeps_the_users_terms_whatever_their_priors():
+    people = population("earnings")
+    given = people.formula, people.survey(0), people.census
+    last = sae.NestedError.adaptive(*given, area="area").formula.split()[-1]
+    own = {last: sae.Prior("Normal", mu=0, sigma=1), "educ": sae.Prior("Shrinkage")}
+    model = sae.NestedError.adaptive(*given, area="area", priors=own)
+    assert _without_added_means(model) == people.formula != model.formula
+    plain = sae.NestedError(
+        "y ~ educ", given[1], area="area", index=True, priors={"educ": own["educ"]}
+    )
+    assert _without_added_means(plain) == "y ~ educ"
 
 
 def test_bad_input_names_its_cause():
