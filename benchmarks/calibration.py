@@ -1,6 +1,6 @@
 """Simulation-based calibration (Talts and others 2018) of models and their terms.
 
-    python -m benchmarks.calibration [--replicates 200] [--models fay_herriot ...]
+    python -m benchmarks.calibration [--replicates 1000] [--models fay_herriot ...]
 
 Parameters and data are drawn from the priors by NumPy and dense algebra, with none of the
 package's code. If the posterior is right, each true value's rank among its draws is uniform. The
@@ -184,7 +184,7 @@ def ranks(simulate, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     asked = parser.parse_args()
     count, passed = asked.replicates, True
