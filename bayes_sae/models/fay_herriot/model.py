@@ -232,6 +232,7 @@ class FayHerriot(Selecting, BayesianModel):
                 unknown_ok=sampling_variance not in ("known", "independent"),
                 shrunk=shrunk_by(priors),
                 shares=shares,
+                bounded=transform in ("logit", "arcsine") or link == "logit",
             )
             for name, own in zip(names, columns, strict=True)
         }

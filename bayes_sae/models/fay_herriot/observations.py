@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_sae.data.columns import numbers, refuse_rows
 from bayes_sae.data.design import Design
-from bayes_sae.errors import SpecificationError
+from bayes_sae.errors import SpecificationError, listing, warn
 from bayes_sae.models.fay_herriot.shares import effective_sizes
 from bayes_sae.models.fay_herriot.tables import aligned_covariance
 from bayes_sae.models.fay_herriot.transforms import DirectTransform
@@ -19,6 +19,10 @@ _NO_VARIANCE = (
     "Otherwise repair the variance with a variance function (Estimates.smooth_variances), or leave "
     "it blank under sampling_variance='hierarchical'. Leaving such areas out would bias the others."
 )
+# The true variance is at most 1/4, but a jackknife of a few uneven clusters can come close to 1.
+_TOO_VARIABLE = "No share has a sampling variance or standard error above 1, but one is given"
+_IN_PERCENT = "If they are in percent, divide standard errors by 100, and variances by 10,000."
+_PERCENTAGES = "If these are percentages, divide them by 100, and their variances by 10,000."
 # Below this share of the others, a sampling variance is what rounding left of zero.
 _NOISE = 1e-12
 
@@ -95,8 +99,12 @@ def observe(
     unknown_ok: bool,
     shrunk: Callable[[str], bool],
     shares: bool,
+    bounded: bool,
 ) -> Observations:
-    """Check the table, and move estimates and variances to the scale of the model."""
+    """Check the table, and move estimates and variances to the scale of the model.
+
+    ``shares`` is for the binomial likelihood, and ``bounded`` for a normal one of shares.
+    """
     area = keys[0]
     design = Design(formula, table, area=area, offsets=True, shrunk=shrunk)
     direct = design.response
@@ -107,7 +115,7 @@ def observe(
         ~transform.allows(direct[sampled]),
         f"The transform needs {design.response_names[0]!r} to be {transform.needs}, but it is not",
         area=area,
-        advice="Proportions of 0 or 1 suit transform='arcsine'; divide percentages by 100.",
+        advice=f"Proportions of 0 or 1 suit transform='arcsine'. {_PERCENTAGES}",
     )
 
     refuse_rows(
@@ -115,7 +123,7 @@ def observe(
         shares & ((direct < 0) | (direct > 1)),
         f"likelihood='binomial' needs shares from 0 to 1, and {design.response_names[0]!r} is not",
         area=area,
-        advice="If these are percentages, divide them by 100, and their variances by 10,000.",
+        advice=_PERCENTAGES,
     )
 
     def read(column: str | None) -> np.ndarray:
@@ -145,6 +153,7 @@ def observe(
     effective = read(columns.n_effective)
     df = read(columns.df) if columns.df else n - 1
     if shares:
+        refuse_rows(table, variance > 1, _TOO_VARIABLE, area=area, advice=_IN_PERCENT)
         if columns.n_effective is None:
             effective = _from_variances(direct, variance, n, df if columns.df else None)
         refuse_rows(
@@ -162,6 +171,9 @@ def observe(
         matrix = np.zeros((len(table), len(table)))
         matrix[np.ix_(sampled, sampled)] = aligned_covariance(covariance, rows[keys])
         variance = np.where(sampled, np.diag(matrix), np.nan)
+    if bounded and (variance > 1).any():
+        areas = listing(table[area][variance > 1].drop_duplicates())
+        warn(f"{_TOO_VARIABLE} in areas {areas}. {_IN_PERCENT}")
 
     with np.errstate(divide="ignore", invalid="ignore"):
         modelled = variance * transform.slope(direct) ** 2

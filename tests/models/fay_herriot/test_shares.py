@@ -72,6 +72,22 @@ def test_what_is_no_share_is_refused(change, message):
         binomial(SHARES.assign(**change))
 
 
+@pytest.mark.parametrize("precision", ["variance", "se"])
+def test_precision_left_in_percent_is_noticed(precision):
+    data = SHARES.iloc[[1, 3, 4]].assign(given=[0.1, 4.0, 0.1])
+    options = {"area": "area", precision: "given"}
+    with pytest.raises(DataError, match=r"above 1.* of area 3\. .*10,000"):
+        sae.FayHerriot("p ~ 1", data, n="m", likelihood="binomial", **options)
+    for scale in {"transform": "logit"}, {"transform": "arcsine"}, {"link": "logit"}:
+        with pytest.warns(sae.SAEWarning, match=r"above 1.* in areas 3\. .*10,000"):
+            sae.FayHerriot("p ~ 1", data, **options, **scale)
+
+
+def test_advice_on_percentages_covers_their_variances():
+    with pytest.raises(DataError, match="variances by 10,000"):
+        normal("p ~ 1", SHARES.assign(p=30.0, v=4.0), transform="arcsine")
+
+
 def test_the_normal_model_points_to_the_binomial():
     with pytest.warns(sae.SAEWarning, match="binomial"):
         normal("p ~ 1", SHARES.assign(v=0.03).drop(2)).fit(seed=1).estimates()
