@@ -214,7 +214,8 @@ class CensusModel:
             span, at = slice(at, at + len(block)), at + len(block)
             kernels.centre_rows(block, centre, x[span])
             for name, of in derived.items():
-                columns[name][span] = of(block)
+                # A unit's random numbers follow its bits, and processors differ in the last ones.
+                columns[name][span] = of(block).astype(np.float32)
         return x, columns
 
     def check_lines(self, lines: Any) -> None:

@@ -205,7 +205,8 @@ class CensusPredictor:
         Tables whose columns are joined to the census by id.
     derived
         Columns that are functions of the design matrix, such as a fitted index. Slopes, scale
-        factors and the formula of a variance may read them. The functions must pickle.
+        factors and the formula of a variance may read them, in single precision. The functions
+        must pickle.
     """
 
     area: str

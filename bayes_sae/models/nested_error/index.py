@@ -68,7 +68,9 @@ class FittedIndex:
 
     def values(self, matrix: np.ndarray) -> np.ndarray:
         """Of the rows of a design matrix, to which columns may have been added."""
-        return matrix[:, : len(self.coefficients)] @ self.coefficients - self.centre
+        # Not a matrix product, which rounds a row by its place in the matrix.
+        own = matrix[:, : len(self.coefficients)]
+        return np.einsum("rk,k->r", own, self.coefficients) - self.centre
 
     def scales(self, matrix: np.ndarray) -> np.ndarray:
         return np.exp(self.variance_slope / 2 * np.clip(self.values(matrix), *self.limits))

@@ -12,6 +12,7 @@ from bayes_sae.census.engine import census_draws
 from bayes_sae.census.learned import Learned
 from bayes_sae.census.predictor import Residuals
 from bayes_sae.errors import DataError, collected_warnings
+from bayes_sae.models.nested_error.index import FittedIndex
 from bayes_sae.reporting.baselines import _without_added_means
 from tests.census import oracle
 from tests.populations import population
@@ -223,3 +224,18 @@ def test_census_means_and_residual_sigmas_follow_the_areas_own():
     found = model.fit(seed=1).residual_sigmas().sort_values("area")
     assert (abs(found["estimate"] - sds) < 4 * found["se"]).all()
     np.testing.assert_allclose(found["se"], sds / np.sqrt(2 * found["n"]), rtol=0.25)
+
+
+def test_simulated_units_ignore_row_order_and_the_last_bits_of_the_index(monkeypatch):
+    people, fit = population("earnings"), earnings()
+
+    def ginis(census):
+        return fit.estimates(census, indicators="gini", seed=1).to_frame()["estimate"]
+
+    census = people.census.groupby("area").head(41)
+    expected, values = ginis(census), FittedIndex.values
+    for seed in range(3):
+        np.testing.assert_allclose(ginis(census.sample(frac=1, random_state=seed)), expected, 1e-6)
+    # Another processor rounds otherwise.
+    monkeypatch.setattr(FittedIndex, "values", lambda *given: np.nextafter(values(*given), 9))
+    np.testing.assert_allclose(ginis(census), expected, 1e-6)
