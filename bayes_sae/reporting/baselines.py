@@ -19,6 +19,7 @@ from bayes_sae.models.glmm import GLMM
 from bayes_sae.models.glmm.domains import Domains
 from bayes_sae.models.glmm.rates import fit_empirical_bayes
 from bayes_sae.models.nested_error import NestedError
+from bayes_sae.models.nested_error.census_means import names_a_mean
 from bayes_sae.reporting.selection import Selection
 from bayes_sae.survey import Survey
 
@@ -97,7 +98,7 @@ def _without_added_means(model: NestedError) -> str:
     """The means that an adaptive model appends may be collinear without their priors."""
     added = {name for table in model.area_tables for name in table.columns} & {*model.priors}
     terms = model.formula.split(" + ")
-    while terms[-1] in added:
+    while terms[-1] in added and names_a_mean(terms[-1]):
         terms.pop()
     return " + ".join(terms)
 

@@ -150,6 +150,11 @@ def _components(means: np.ndarray, most: int) -> tuple[str, np.ndarray]:
     return what, scores @ axes.T
 
 
+def names_a_mean(name: str) -> bool:
+    """Whether this has the form of the names that `reduced_means` gives its columns."""
+    return bool(re.fullmatch(r"(mean|size_rank)\w*_by_\w*", name))
+
+
 def _plain_names(on: str, names: Sequence[str]) -> list[str]:
     """Distinct names that a formula takes without quotes."""
     plain = [re.sub(r"[\W_]+", "_", f"{name} by {on}", flags=re.ASCII) for name in names]

@@ -188,6 +188,11 @@ def test_the_classical_baseline_keeps_the_users_terms_whatever_their_priors():
         "y ~ educ", given[1], area="area", index=True, priors={"educ": own["educ"]}
     )
     assert _without_added_means(plain) == "y ~ educ"
+    table = pd.DataFrame({"area": people.census["area"].unique()})
+    table["light"] = np.sin(table.index)
+    options = {"area": "area", "covariates": table, "priors": {"light": own[last]}}
+    joined = sae.NestedError.adaptive("y ~ educ + light", *given[1:], **options)
+    assert _without_added_means(joined) == "y ~ educ + light" != joined.formula
 
 
 def test_bad_input_names_its_cause():
